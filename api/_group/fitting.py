@@ -22,7 +22,7 @@ from ..results._contrasts import require_estimable
 from ..study import Cohort, InputError, ReadOptions, load_cohort, require_memory
 from . import summaries
 from .inference import Posterior, infer
-from .processes import require_shardable, require_working_exchange
+from .processes import require_shardable
 from .reduction import Reduced, reduce_cohort
 from .settings import Group
 from .spool import Spool
@@ -117,7 +117,6 @@ def _require_settings(model: Group, method: Method) -> None:
         raise InputError("importance_samples is for --method vb or svi, not for mcmc.")
     if jax.process_count() > 1:
         require_shardable(method.name)
-        require_working_exchange()
     if isinstance(method, SVI) and (method.learning_rate or 0) > 1:
         raise InputError(
             f"learning_rate must be at most 1, not {method.learning_rate:g}: "

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 
 from ..study import InputError
 
-HANGING_JAX = (0, 12)
 _HEARTBEAT_SECONDS = 60
 _LOST_CONTACT = re.compile("gloo|nccl|coordination|DEADLINE_EXCEEDED|UNAVAILABLE", re.IGNORECASE)
 
@@ -54,17 +53,6 @@ def require_shardable(method: str) -> None:
     """Refuse a method that runs in one process only."""
     if method == "mcmc":
         raise InputError("MCMC runs in one process. For several, choose --method vb or svi.")
-
-
-def require_working_exchange() -> None:
-    """Refuse a JAX in which our CPU processes would wait for each other for ever."""
-    import jax
-
-    if jax.default_backend() == "cpu" and jax.__version_info__[:2] == HANGING_JAX:
-        raise InputError(
-            f"A fit over several CPU processes hangs with JAX {jax.__version__}. Use one process, "
-            "or pip install 'jax<0.11'."
-        )
 
 
 def leave() -> None:

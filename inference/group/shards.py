@@ -1,15 +1,16 @@
 """Subjects dealt over devices and, after ``jax.distributed.initialize``, over processes."""
 
+import contextlib
 import functools
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-__all__ = ["Shards", "per_shard"]
+__all__ = ["Shards", "identical_programs", "per_shard"]
 
 PyTree = Any
 _AXIS = "subjects"
@@ -89,6 +90,22 @@ class Shards:
     def pad(self, array: np.ndarray) -> np.ndarray:
         """Repeat the last subject until a host array fills this process's places."""
         return array[np.minimum(np.arange(self.places), len(array) - 1)]
+
+
+@contextlib.contextmanager
+def identical_programs() -> Iterator[None]:
+    """Keep Python's call stack out of the programs that several processes compile together.
+
+    JAX 0.12 pairs CPU processes' messages by a fingerprint of the program that includes this
+    stack. Processes that reach a joint sum by different calls would wait for each other for ever.
+    """
+    frames = jax.config.jax_traceback_in_locations_limit  # type: ignore[attr-defined]
+    if jax.process_count() > 1:
+        jax.config.update("jax_traceback_in_locations_limit", 0)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", frames)
 
 
 def per_shard(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:

@@ -22,7 +22,7 @@ from ._population import Fit, Population, Summary, expect, start_population, sum
 from ._progress import Progress
 from ._voxels import Evidence, Moments, einsum, map_subjects
 from .data import Data, Shared, Subject, stack_subjects
-from .shards import Shards, per_shard
+from .shards import Shards, identical_programs, per_shard
 
 __all__ = ["SVIInfo", "SVIState", "build_kernel", "init", "natural_gradient", "run"]
 
@@ -132,6 +132,7 @@ def _fit_subject(
     return local.voxels.moments, contribution
 
 
+@identical_programs()
 def run(
     subjects: Sequence[Subject],
     shared: Shared,

@@ -18,7 +18,7 @@ from ._population import Fit, Population, Summary, expect, start_population, sum
 from ._progress import Progress
 from ._voxels import map_subjects
 from .data import Data, Subject
-from .shards import Shards, per_shard
+from .shards import Shards, identical_programs, per_shard
 
 __all__ = ["Fit", "VBInfo", "VBState", "as_top_level_api", "build_kernel", "init", "run"]
 
@@ -102,6 +102,7 @@ def as_top_level_api(data: Data, components: int = 20) -> Any:
     )
 
 
+@identical_programs()
 def run(
     data: Data,
     shards: Shards,

@@ -6,18 +6,15 @@ import subprocess
 import sys
 import time
 
-import jax
 import numpy as np
 import pytest
 from support.group import SETTINGS, write_subjects
 
 import boldjax
-from boldjax._group.processes import HANGING_JAX
 
 SUBJECTS = 5  # which divide evenly among neither processes nor devices
 PASSES = 100
 DEADLINE = 240
-HANGS = jax.__version_info__[:2] == HANGING_JAX
 
 
 @pytest.fixture(scope="module")
@@ -59,13 +56,6 @@ def launch(folder):
         process.wait()
 
 
-@pytest.mark.skipif(not HANGS, reason="this JAX's processes work")
-def test_a_jax_that_would_hang_is_refused(folder, launch):
-    assert 2 in [process.wait(DEADLINE) for process in launch()]
-    assert "jax<0.11" in (folder / "0.log").read_text() + (folder / "1.log").read_text()
-
-
-@pytest.mark.skipif(HANGS, reason="several CPU processes are refused with this JAX")
 def test_a_fit_that_loses_a_process_fails_and_then_resumes_to_the_same_result(folder, launch):
     first, second = launch()
     checkpoint, deadline = folder / "out.checkpoint" / "progress.npz", time.monotonic() + DEADLINE
