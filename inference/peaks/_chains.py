@@ -14,14 +14,15 @@ from ...models.peaks.window import Array
 from .. import _random
 from ..runner import Chains, Record, Sampler
 from . import reversible_jump
+from ._close_calls import CloseCalls
 from ._growth import run_until_roomy
 from ._plan import make_plan
 from .target import State, Target, log_posterior
 
 COOLING_SWEEPS = 50
 _SNAPSHOT_BYTES = 32 * 2**20
-_RAMP = 0.75  # of the warm-up, over which the temperature falls to 1
-_BEFORE_COOLING = 0.9  # of the warm-up; the rest lets the chain recover from annealing
+_RAMP = 1 / 3  # of the warm-up, over which the temperature falls to 1
+_SURVEY = 2 / 3  # of the warm-up, during which close calls are collected
 _COLDEST = 0.01
 
 
@@ -41,6 +42,8 @@ class _Best(NamedTuple):
 class _Chain(NamedTuple):
     subjects: State
     best: _Best
+    warm: tuple[Bells, jax.Array]  # the units and their count, as warm-up left them
+    close_calls: CloseCalls
     sweeps: jax.Array
 
 
@@ -121,28 +124,49 @@ def _start(capacity: int, key: jax.Array, data: _Data) -> _Chain:
 
     states = _per_subject(scatter, data.target, _random.split(key, len(data.z)), data.z)
     none_yet = _Best(states.bells, states.count, jnp.full(len(data.z), -jnp.inf))
-    return _Chain(states, none_yet, jnp.int32(0))
+    calls = jax.vmap(lambda _: CloseCalls.none(len(data.target.tile)))(data.z)
+    return _Chain(states, none_yet, (states.bells, states.count), calls, jnp.int32(0))
 
 
 def _temperature(sweep: jax.Array, data: _Data) -> jax.Array:
-    """Warm-up starts hot, so that strong units can rearrange, and later cools nearly to 0."""
+    """Warm-up starts hot, so that strong units can rearrange. After it comes cooling to near 0."""
     ramp = _RAMP * data.warmup
     warm = data.hottest ** jnp.where(sweep < ramp, 1 - sweep / ramp, 0)
-    cooled = (sweep - jnp.floor(_BEFORE_COOLING * data.warmup) + 1) / COOLING_SWEEPS
+    cooled = (sweep - data.warmup + 1) / COOLING_SWEEPS
     return jnp.where((cooled > 0) & (cooled <= 1), _COLDEST**cooled, warm)
 
 
 def _step(
     rounds: int, key: jax.Array, chain: _Chain, data: _Data
 ) -> tuple[_Chain, dict[str, jax.Array]]:
-    target = dataclasses.replace(data.target, temperature=_temperature(chain.sweeps, data))
+    is_surveying = chain.sweeps < _SURVEY * data.warmup
+    focused = jax.vmap(CloseCalls.mix_into)(chain.close_calls, data.target.favourites)
+    target = dataclasses.replace(
+        data.target,
+        temperature=_temperature(chain.sweeps, data),
+        favourites=jnp.where(is_surveying, data.target.favourites, focused),
+    )
     kernel = functools.partial(reversible_jump.build_kernel(), rounds=rounds)
     states, info = _per_subject(kernel, target, _random.split(key, len(data.z)), chain.subjects)
+    moves = info._asdict()
+    places = jnp.where(is_surveying, moves.pop("close_calls"), jnp.nan)
+    calls = jax.vmap(CloseCalls.add)(chain.close_calls, places)
+
     now = _Best(states.bells, states.count, _per_subject(log_posterior, data.target, states))
     better = now.log_posterior > chain.best.log_posterior
     best = jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: better, now), now, chain.best)
-    trace = {"count": now.count, "log_posterior": now.log_posterior, **info._asdict()}
-    return _Chain(states, best, chain.sweeps + 1), trace
+
+    # Cooling is a detour: a chain would take hundreds of sweeps to forget it.
+    warm = jax.tree.map(
+        functools.partial(jnp.where, chain.sweeps < data.warmup), now[:2], chain.warm
+    )
+    states = jax.lax.cond(
+        chain.sweeps + 1 == data.warmup + COOLING_SWEEPS,
+        lambda: _per_subject(reversible_jump.init, data.target, *warm, data.z),
+        lambda: states,
+    )
+    trace = {"count": now.count, "log_posterior": now.log_posterior, **moves}
+    return _Chain(states, best, warm, calls, chain.sweeps + 1), trace
 
 
 def _record(chain: _Chain, trace: dict[str, jax.Array], _: _Data) -> Record:

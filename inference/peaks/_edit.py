@@ -73,37 +73,23 @@ def log_gain(patch: Patch, centre: Array, size: Array, target: Target) -> Callab
 
     ``centre`` is (..., dimensions) and ``size`` is (...); their leading axes broadcast.
     """
-    profiles = _profiles(patch, centre, size, target)
-    overlap = _contract(patch.residual, profiles)
-    squared_norm = _contract(patch.observed, [one**2 for one in profiles])
-    return lambda height: target.weight * height * (overlap - height * squared_norm / 2)
-
-
-def log_pair_gain(patch: Patch, first: Bells, second: Bells, target: Target) -> jax.Array:
-    """The log likelihood ratio for adding two bells to a patch; they may have leading axes."""
-    both = stack(first, second)
-    alone = log_gain(patch, both.centre, both.size, target)(both.height).sum(axis=0)
-    products = [one * other for one, other in _profiles(patch, both.centre, both.size, target)]
-    return alone - target.weight * first.height * second.height * _contract(
-        patch.observed, products
-    )
-
-
-def _profiles(patch: Patch, centre: Array, size: Array, target: Target) -> list[jax.Array]:
-    return [
+    profiles = [
         profile(places, centre[..., axis], size, target.prior)
         for axis, places in enumerate(patch.places)
     ]
+    overlap = contract(patch.residual, profiles)
+    squared_norm = contract(patch.observed, [one**2 for one in profiles])
+    return lambda height: target.weight * height * (overlap - height * squared_norm / 2)
 
 
-def _contract(block: jax.Array, profiles: list[jax.Array]) -> jax.Array:
+def contract(block: jax.Array, profiles: list[jax.Array]) -> jax.Array:
     """Inner products of a block with bells that are given as (..., places) per axis."""
     # First axis first: any other order has the block transposed.
     first, *middle, last = profiles
     partial = jnp.tensordot(first, block, 1, precision="highest")
     for one in middle:
         partial = jnp.einsum("...y,...yz->...z", one, partial, precision="highest")
-    return jnp.einsum("...z,...z->...", last, partial, precision="highest")
+    return jnp.sum(last * partial, axis=-1)
 
 
 def log_ratio(log_likelihood: Array, bells: Bells, sign: jax.Array, target: Target) -> jax.Array:
@@ -147,7 +133,7 @@ def choose(condition: jax.Array, if_true: Bells, if_false: Bells) -> Bells:
 
 
 def put(state: State, slot: Array, bell: Bells, when: jax.Array) -> State:
-    """Write a bell into a slot, if ``when``."""
+    """Write bells into slots, where ``when``."""
     slot = jnp.where(when, slot, len(state.bells.height))
     bells = jax.tree.map(lambda all, one: all.at[slot].set(one, mode="drop"), state.bells, bell)
     return state._replace(bells=bells)

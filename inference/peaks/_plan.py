@@ -15,7 +15,7 @@ _SWEEPS_PER_UNIT_VISIT = 2  # if all units were of the widest kind
 _SWEEPS_PER_TILE_VISIT = 4
 _LEAST_ROUNDS = 8
 _FLUID = 9.0  # signal-to-noise ratio of a typical bell at which units still trade places
-_HOTTEST = 5.0  # beyond this, spurious units crowd in
+_HOTTEST = 3.0  # beyond this, spurious units crowd in
 
 
 class Plan(NamedTuple):

@@ -13,7 +13,7 @@ from ...models.peaks.window import Array, Window
 __all__ = ["State", "Target", "log_posterior", "make_target"]
 
 # How far, in SDs of the widest bell, a move's centres may lie from the middle of its patch.
-_NEAR, _FAR = 0.5, 1.5
+_NEAR, _FAR, _WIDE = 0.5, 1.5, 3.0
 _VECTOR = 8  # loops over a multiple of this many numbers run twice as fast
 
 
@@ -46,14 +46,16 @@ class Target:
         prior: The units' prior.
         spacing: (dimensions,) mm between the lattice points at which the map is read.
         anchors: (n, dimensions) the lattice points nearest to the window's voxels, in mm.
-        favourites: (n, dimensions) anchors around which most births are tried.
+        favourites: (n, dimensions) places around which most births and all regroupings are tried.
         weight: Precision of the noise (1/τ²) at a lattice point.
         temperature: The posterior is raised to the inverse of this power.
         near: Bound on a centre's distance from the middle of a small patch, along each axis.
         far: The same for a large patch; also half the side of the tile in which births happen.
+        wide: Bound on the distance of a group's members from its middle.
         tile: Lattice points along each axis of that tile.
         small_patch: Lattice points along each axis of a patch that holds bells within ``near``.
         large_patch: The same for ``far``.
+        wide_patch: The same for ``wide``.
     """
 
     window: Window
@@ -65,9 +67,11 @@ class Target:
     temperature: Array | float
     near: Array
     far: Array
+    wide: Array
     tile: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     small_patch: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     large_patch: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    wide_patch: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @property
     def log_reference(self) -> jax.Array:
@@ -92,6 +96,8 @@ def make_target(
     tile = 2 * np.maximum(2, np.rint(_FAR * prior.largest_sd / spacing - 0.5)).astype(int) + 1
     near, far = np.full_like(spacing, _NEAR * prior.largest_sd), np.float32(tile / 2) * spacing
 
+    wide = np.array(_WIDE * prior.largest_sd, np.float32)
+
     def patch(slack: np.ndarray) -> tuple[int, ...]:
         points = np.floor(2 * (prior.reach + slack) / spacing).astype(int) + 1
         points[-1] += -points[-1] % _VECTOR
@@ -111,6 +117,8 @@ def make_target(
         tile=tuple(tile.tolist()),
         small_patch=patch(near),
         large_patch=patch(far),
+        wide=wide,
+        wide_patch=patch(wide),
     )
 
 

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 import math
+from collections import Counter
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
 from support.peaks import assert_lowers_for_cuda, assert_mean
 
-from boldjax.inference.peaks import _split, reversible_jump
+from boldjax.inference.peaks import _laplace, _regroup, reversible_jump
+from boldjax.inference.peaks._close_calls import CloseCalls
+from boldjax.inference.peaks._edit import cut_patch, render
 from boldjax.inference.peaks.target import log_posterior, make_target
 from boldjax.models.peaks.bells import Bells, Prior, surface
 from boldjax.models.peaks.program import program
@@ -38,7 +40,11 @@ def run(key, states, target, sweeps):
         states, counts, totals = carry
         keys = jax.random.split(jax.random.fold_in(key, index), CHAINS)
         states, info = jax.vmap(kernel)(keys, states)
-        return states, counts.at[:, index].set(states.count), totals + jnp.array(info).sum(axis=1)
+        return (
+            states,
+            counts.at[:, index].set(states.count),
+            totals + jnp.array(info[:4]).sum(axis=1),
+        )
 
     start = states, jnp.zeros((CHAINS, 1000), int), jnp.zeros(4, int)
     return jax.lax.fori_loop(0, sweeps, sweep, start)
@@ -47,7 +53,7 @@ def run(key, states, target, sweeps):
 def advance(states, sweeps, seed=0, **changes):
     target = dataclasses.replace(TARGET, **changes)
     states, counts, totals = jax.device_get(run(jax.random.key(seed), states, target, sweeps))
-    info = reversible_jump.Info(*totals)
+    info = reversible_jump.Info(*totals, None)
     assert not info.filled
     return states, counts[:, sweeps // 5 : sweeps], info
 
@@ -80,7 +86,7 @@ def test_counts_are_poisson_without_likelihood_or_hard_core():
     prior = PRIOR._replace(hard_core=0.0)
     states, counts, info = advance(empty_start(), 400, weight=0.0, prior=prior)
     expected = PRIOR.intensity * WINDOW.volume
-    assert info.splits > 1000
+    assert info.regroupings > 1000
     assert_mean(counts, expected)
     assert_mean((counts - expected) ** 2, expected)
     used = np.arange(CAPACITY) < states.count[:, None]
@@ -106,7 +112,28 @@ def test_counts_in_a_tiny_window_are_exact():
         assert_mean(counts == count, probability)
 
 
-def test_the_kernel_keeps_the_joint_distribution(joint):
+@jax.jit
+def only_regroup(key, states, target):
+    """The states after 60 regroupings, with no other move to hide a fault."""
+
+    def chain(key, state):
+        noise = jax.vmap(lambda key: _regroup.draw_noise(key, target))(jax.random.split(key, 60))
+        return jax.lax.scan(lambda *both: _regroup.regroup(*both, target)[:2], state, noise)
+
+    return jax.vmap(chain)(jax.random.split(key, CHAINS), states)
+
+
+def regroup(states, seed, **changes):
+    target = dataclasses.replace(TARGET, **changes)
+    return jax.device_get(only_regroup(jax.random.key(seed), states, target))
+
+
+@pytest.mark.parametrize(
+    "move",
+    [lambda states, seed, **changes: advance(states, 12, seed, **changes), regroup],
+    ids=["sweep", "regroup"],
+)
+def test_moves_keep_the_joint_distribution(joint, move):
     """Bells that generated a map are a draw from its posterior, and must remain one."""
 
     def summaries(states):
@@ -119,11 +146,22 @@ def test_the_kernel_keeps_the_joint_distribution(joint):
     for seed in range(40):
         draws = {name: values[seed * CHAINS :][:CHAINS] for name, values in joint.items()}
         before = jax.device_get(start(bells_of(draws), draws["count"], draws["z"]))
-        after, _, _ = advance(before, 12, seed, weight=1 / 9)
-        changes.append(summaries(after) - summaries(before))
+        changes.append(summaries(move(before, seed, weight=1 / 9)[0]) - summaries(before))
     for change in np.hstack(changes):
         assert np.mean(change != 0) > 0.2
         assert_mean(change, 0)
+
+
+def test_regrouping_alone_gives_poisson_counts_where_groups_are_full():
+    # About six units within reach of any place, and a group holds five.
+    prior = PRIOR._replace(hard_core=0.0, intensity=0.02)
+    states, counts = empty_start(), []
+    for seed in range(60):
+        states, _ = regroup(states, seed, weight=0.0, prior=prior)
+        counts.append(states.count)
+    possible = np.arange(CAPACITY + 1)
+    exact = stats.poisson(prior.intensity * WINDOW.volume).pmf(possible)
+    assert_mean(np.transpose(counts[10:]), np.average(possible, weights=exact))
 
 
 def test_posterior_of_one_unit_equals_quadrature():
@@ -175,31 +213,43 @@ def test_running_out_of_slots_is_reported():
     crowded = dataclasses.replace(TARGET, weight=0.0, prior=PRIOR._replace(intensity=1.0))
     states, _, totals = run(jax.random.key(0), empty_start(), crowded, 40)
     assert states.count.max() == CAPACITY
-    assert reversible_jump.Info(*totals).filled
+    assert reversible_jump.Info(*totals, None).filled
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
-def test_splits_have_the_stated_inverse_jacobian_and_density(dimensions):
-    target = make_target(Window(np.ones((4,) * dimensions, bool), np.ones(dimensions)), PRIOR)
-    parent = Bells(jnp.arange(1.0, dimensions + 1), jnp.array(4.0), jnp.array(70.0))
+def test_a_groups_score_and_information_equal_automatic_derivatives(dimensions):
+    window = Window(np.ones((16,) * dimensions, bool), np.full(dimensions, 2.0))
+    target, generator = make_target(window, PRIOR, 0.5), np.random.default_rng(0)
+    rows = generator.normal(
+        [15] * dimensions + [1, 0], [3] * dimensions + [0.3, 1], (3, dimensions + 2)
+    )
+    present = np.array([True, False, True])
 
     @jax.jit
-    def figures(key):
-        keys = jax.random.split(key, 20000)
-        drawn = jax.vmap(lambda key: _split._draw_difference(key, target))(keys)
-        flat, unflatten = ravel_pytree((parent, jax.tree.map(lambda part: part[0], drawn)))
-        children = _split._split(*unflatten(flat))
-        jacobian = jax.jacfwd(lambda x: ravel_pytree(_split._split(*unflatten(x)))[0])(flat)
-        density = jnp.exp(jax.vmap(lambda x: _split._log_difference_density(x, target))(drawn))
-        in_box = jnp.all((drawn.offset > 1.5) & (drawn.offset < 3.5), axis=1)
-        in_box &= (drawn.share < 0.5) & (jnp.abs(drawn.size_gap) < 20)
-        round_trip = ravel_pytree(_split._merge(*children))[0] - flat
-        return round_trip, jacobian, _split._log_jacobian(parent, *children), in_box / density
+    def both_ways(rows, z):
+        state = reversible_jump.State(EMPTY, 0, z)
+        patch = cut_patch(state, rows[0, :-2], target.wide, target.wide_patch, target)
 
-    round_trip, jacobian, log_jacobian, volumes = jax.device_get(figures(jax.random.key(0)))
-    assert np.abs(round_trip).max() < 1e-3
-    assert np.linalg.slogdet(jacobian)[1] == pytest.approx(log_jacobian, abs=1e-3)
-    assert_mean(volumes, 2**dimensions * 0.4 * 40)
+        def fitted(rows):
+            return render(patch, _laplace.to_bells(rows, PRIOR), 1.0 * present, target).ravel()
+
+        slopes = jax.jacfwd(fitted)(rows).reshape(-1, rows.size)
+        automatic = 0.5 * (z.ravel() - fitted(rows)) @ slopes, 0.5 * slopes.T @ slopes
+        return _laplace._likelihood_terms(rows, present, patch, target), automatic
+
+    for ours, automatic in zip(
+        *both_ways(rows, generator.normal(size=window.mask.shape)), strict=True
+    ):
+        np.testing.assert_allclose(ours, automatic, 1e-3, 1e-3)
+
+
+def test_close_calls_take_half_of_the_favourites_and_the_oldest_are_forgotten():
+    favourites, calls = np.full((1024, 2), -1.0), CloseCalls.none(2)
+    np.testing.assert_array_equal(calls.mix_into(favourites), favourites)
+    calls = calls.add(np.array([[1, 1], [np.nan, np.nan], [2, 2]]))
+    assert Counter(calls.mix_into(favourites)[:, 0].tolist()) == {-1: 512, 1: 256, 2: 256}
+    calls = calls.add(np.full((255, 2), 3.0))
+    assert Counter(calls.mix_into(favourites)[:, 0].tolist()) == {-1: 512, 2: 2, 3: 510}
 
 
 def test_the_blackjax_algorithm_lowers_for_cuda_in_a_volume():

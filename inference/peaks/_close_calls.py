@@ -1,0 +1,39 @@
+"""Places where, during warm-up, a regrouping was neither plainly right nor plainly wrong.
+
+Few of a map's units are in doubt, and proposals anywhere else are wasted. The list is closed before
+warm-up ends, so the kernel that makes the draws is fixed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...models.peaks.window import Array
+
+_ROOM = 256
+
+
+class CloseCalls(NamedTuple):
+    """The latest (room, dimensions) places, and how many there have been in all."""
+
+    places: jax.Array
+    seen: jax.Array
+
+    @classmethod
+    def none(cls, dimensions: int) -> "CloseCalls":
+        """An empty list."""
+        return cls(jnp.zeros((_ROOM, dimensions), jnp.float32), jnp.int32(0))
+
+    def add(self, places: jax.Array) -> "CloseCalls":
+        """Remember those of (n, dimensions) places that are not NaN."""
+        is_new = ~jnp.isnan(places[:, 0])
+        slots = jnp.where(is_new, (self.seen + jnp.cumsum(is_new) - 1) % _ROOM, _ROOM)
+        seen = self.seen + is_new.sum(dtype=jnp.int32)
+        return CloseCalls(self.places.at[slots].set(places, mode="drop"), seen)
+
+    def mix_into(self, favourites: Array) -> jax.Array:
+        """Replace every second of (n, dimensions) favourites by a remembered place."""
+        index = jnp.arange(len(favourites))
+        remembered = self.places[index // 2 % jnp.clip(self.seen, 1, _ROOM)]
+        return jnp.where(((index % 2 == 0) & (self.seen > 0))[:, None], remembered, favourites)

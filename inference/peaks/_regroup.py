@@ -1,0 +1,155 @@
+"""Add a unit to a group of neighbours, or take one away, and redraw the whole group.
+
+Where bells overlap, a unit can come or go only if those around it make way at the same time. So the
+changed group is first fitted to the map, and proposed from a Gaussian around that fit; the reverse
+move is fitted likewise (Tjelmeland and Hegstad, 2001). Several draws are tried, and one is taken by
+its importance weight (Liu, Liang and Wong, 2000).
+
+A group is the units nearest to a place that is chosen without regard to the state. Its first row
+is the unit that comes or goes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...models.peaks.bells import Bells
+from .. import _random
+from . import _laplace
+from ._edit import (
+    Patch,
+    choose,
+    cut_patch,
+    is_allowed,
+    paste,
+    pick,
+    put,
+    render,
+    squared_distances,
+    where_largest,
+)
+from .target import State, Target
+
+_MEMBERS = 5
+_TRIES = 4
+_JITTER = 0.7  # of the middle around a favourite, in SDs of a typical bell
+_CLOSE_CALL = 9.0  # bound on the size of the log acceptance ratio
+
+
+class Noise(NamedTuple):
+    """The random numbers of one proposal."""
+
+    middle: jax.Array  # of the group
+    choices: jax.Array  # uniform: add or remove, the decision
+    leaver: jax.Array  # Gumbel, per member
+    normals: jax.Array  # (2, tries, members, dimensions + 2): forward, then reverse
+    winner: jax.Array  # Gumbel, per try
+
+
+class _Site(NamedTuple):
+    """What a move and its reverse have in common."""
+
+    middle: jax.Array
+    squared_radius: jax.Array  # within which all members lie, and no other unit
+    bare: Patch  # the residual without the group
+
+
+def draw_noise(key: jax.Array, target: Target) -> Noise:
+    """Draw them."""
+    which, jitter, choices, leaver, normals, winner = _random.split(key, 6)
+    dimensions, favourites = len(target.tile), jnp.asarray(target.favourites)
+    anchor = favourites[pick(_random.uniform(which), len(favourites))]
+    return Noise(
+        anchor + _JITTER * target.prior.typical_sd * _random.normal(jitter, (dimensions,)),
+        _random.uniform(choices, (2,)),
+        -jnp.log(-jnp.log(_random.uniform(leaver, (_MEMBERS,)))),
+        _random.normal(normals, (2, _TRIES, _MEMBERS, dimensions + 2)),
+        -jnp.log(-jnp.log(_random.uniform(winner, (_TRIES,)))),
+    )
+
+
+def regroup(state: State, noise: Noise, target: Target) -> tuple[State, jax.Array, jax.Array]:
+    """One proposal; also returns whether it was accepted, and whether that was a close call."""
+    adds, chance = noise.choices[0] < 0.5, noise.choices[1]
+    slots, is_old, squared_radius = _gather(state, adds, noise, target)
+    old, is_new = state.bells.take(slots), is_old.at[0].set(adds)
+    patch = cut_patch(state, noise.middle, target.wide, target.wide_patch, target)
+    bare = patch.plus(render(patch, old, 1.0 * is_old, target))
+    site = _Site(noise.middle, squared_radius, bare)
+    new, log_odds = _propose(old, is_old, is_new, site, noise, target)
+
+    capacity = len(state.used)
+    staying = state.used.at[jnp.where(is_old, slots, capacity)].set(False, mode="drop")
+    possible = jnp.where(adds, state.count < capacity, is_old[0]) & jnp.isfinite(log_odds)
+    possible &= jnp.all(is_allowed(new.centre, state, staying, target), where=is_new)
+    accepted = possible & (jnp.log(chance) < log_odds)
+
+    stays, any_stays = choose(accepted, new, old), jnp.where(accepted, is_new, is_old)
+    state = paste(state, bare.plus(render(bare, stays, -1.0 * any_stays, target)))
+    state = put(state, slots, new, accepted & is_new)
+    state = put(state, slots[0], state.bells.take(state.count - 1), accepted & ~adds)
+    state = state._replace(count=state.count + accepted * jnp.where(adds, 1, -1))
+    return state, accepted, possible & (jnp.abs(log_odds) < _CLOSE_CALL)
+
+
+def _gather(
+    state: State, adds: jax.Array, noise: Noise, target: Target
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The group's slots, which of them hold a member, and the square of the site's radius."""
+
+    def take_nearest(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        slot = where_largest(-left)
+        return left.at[slot].set(jnp.inf), (slot, left[slot])
+
+    # Several times faster on a CPU than top_k, which sorts.
+    everyone = jnp.where(state.used, squared_distances(state, noise.middle), jnp.inf)
+    _, (nearest, squared) = jax.lax.scan(take_nearest, everyone, length=_MEMBERS + 1)
+    squared_radius = jnp.minimum(squared[_MEMBERS - adds], target.wide**2)
+    present = squared[:-1] < squared_radius
+    leaver = where_largest(_leaver_logits(squared[:-1], present, target) + noise.leaver)
+    order = (jnp.arange(_MEMBERS) + jnp.where(adds, _MEMBERS - 1, leaver)) % _MEMBERS
+    slots = nearest[order].at[0].set(jnp.where(adds, state.count, nearest[leaver]))
+    return slots, present[order], squared_radius
+
+
+def _propose(
+    old: Bells, is_old: jax.Array, is_new: jax.Array, site: _Site, noise: Noise, target: Target
+) -> tuple[Bells, jax.Array]:
+    """The new group, and the log of its acceptance ratio if it is clear of all other units."""
+    prior = target.prior
+    marks = jnp.array([prior.commonest_height / 2, (prior.size_low * prior.size_high) ** 0.5])
+    seed = _laplace.to_rows(Bells(site.middle, *marks), prior)
+    current = jnp.where(is_old[:, None], _laplace.to_rows(old, prior), seed)
+
+    def leg(origin: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
+        present, normals, is_reverse = inputs
+        start = jnp.where(present.at[0].set(False)[:, None], origin, seed)
+        fit = _laplace.approximate(start, present, site.bare, target)
+        tries = fit.draw(normals)
+        tries = tries.at[0].set(jnp.where(is_reverse, current, tries[0]))
+        log_weights = jax.vmap(
+            lambda rows: _log_target(rows, present, site, target) - fit.log_density(rows)
+        )(tries)
+        winner = tries[where_largest(log_weights + noise.winner)]
+        return winner, (winner, jax.nn.logsumexp(log_weights))
+
+    # A loop, so that the fit is compiled once.
+    legs = jnp.stack([is_new, is_old]), noise.normals, jnp.array([False, True])
+    _, (winners, (forward, reverse)) = jax.lax.scan(leg, current, legs)
+    return _laplace.to_bells(winners[0], prior), forward - reverse
+
+
+def _log_target(rows: jax.Array, present: jax.Array, site: _Site, target: Target) -> jax.Array:
+    """The group's density, times the chance that its first row, if present, is picked to leave."""
+    squared = jnp.sum((rows[:, :-2] - site.middle) ** 2, axis=1)
+    fits = jnp.all(squared < site.squared_radius, where=present)
+    fits &= jnp.all(_laplace.distances(rows, present) >= target.prior.hard_core)
+    log_leaver = jax.nn.log_softmax(_leaver_logits(squared, present, target))[0]
+    log_density = _laplace.log_density(rows, present, site.bare, target)
+    return jnp.where(fits, log_density + jnp.where(present[0], log_leaver, 0), -jnp.inf)
+
+
+def _leaver_logits(squared_distance: jax.Array, present: jax.Array, target: Target) -> jax.Array:
+    """A newcomer starts from the middle, so the units near it are the likeliest to return."""
+    return jnp.where(present, -squared_distance / (2 * target.prior.largest_sd**2), -jnp.inf)
