@@ -21,6 +21,7 @@ PAPER_SETTINGS: Mapping[str, Any] = {
     "max_memory": 1.0,
     "variance_shape": 3.0,
     "variance_scale": 2.0,
+    "likelihood_weight": 1.0,
 }
 _LONGEST_DELAY = 20.0
 
@@ -43,6 +44,8 @@ class ActivationModel(TimeSeriesModel):
         memory_b: b₁ of the same.
         variance_shape: a₀ of the inverse-gamma prior on the noise's variance ψ.
         variance_scale: b₀ of the same, in squared data units.
+        likelihood_weight: ω, the power to which the likelihood is raised. Under 1 it allows for
+            noise that neighbours share, which the model would count as separate evidence.
     """
 
     hrf: Literal["poisson", "glover", "spm", "inverse-logit"] = "spm"
@@ -58,13 +61,15 @@ class ActivationModel(TimeSeriesModel):
     memory_b: float = 1.0
     variance_shape: float = 1.0
     variance_scale: Learnt = "learn"
+    likelihood_weight: float = 0.7
 
     def _check(self) -> None:
         super()._check()
         self._require_above(0, "min_delay", "max_memory", or_equal=True)
         self._require_above(0, "max_delay", "delay_points", "slab_variance")
         self._require_above(0, "memory_a", "memory_b", "variance_shape", "variance_scale")
-        self._require_at_most(max_memory=4, delay_points=256)
+        self._require_above(0, "likelihood_weight")
+        self._require_at_most(max_memory=4, delay_points=256, likelihood_weight=1)
         if not self.min_delay <= self.max_delay <= _LONGEST_DELAY:
             raise InputError(
                 f"max_delay must lie between min_delay ({self.min_delay:g}) and "

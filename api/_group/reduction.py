@@ -85,7 +85,7 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
             require_estimable(study, typical, {})
         statistics = reduce_runs(study.runs, designs, basis, model.wavelet)
         survey, level_variance = survey_subject(statistics, nodes.memory, model.free_levels)
-        subject = blocks.arrange(_equalised(statistics, level_variance))
+        subject = blocks.arrange(_equalised(statistics, level_variance), model.likelihood_weight)
         spool.append(subject)
         observed = blocks.collect(subject.observed[None])[0]
         gram = np.sum(statistics.gram[:, usual], axis=0, dtype=float)

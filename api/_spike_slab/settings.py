@@ -20,8 +20,6 @@ class SpikeSlab(ActivationModel):
 
     Attributes:
         coupling: e, what each active neighbour adds to a voxel's log odds of activation.
-        likelihood_weight: ω, the power to which the likelihood is raised. Under 1 it allows for
-            noise that neighbours share, which the model would count as separate evidence.
         noise: ``"white"`` fixes the memory α at 0.
         concentration: η of the Dirichlet process.
         clusters: Most noise clusters.
@@ -31,11 +29,10 @@ class SpikeSlab(ActivationModel):
     name: ClassVar[str] = "spike-slab"
     _presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "default": {},
-        "paper": {**PAPER_SETTINGS, "delay_points": 32, "likelihood_weight": 1.0, "clusters": 20},
+        "paper": {**PAPER_SETTINGS, "delay_points": 32, "clusters": 20},
     }
 
     coupling: Learnt = "learn"
-    likelihood_weight: float = 0.7
     noise: Literal["long-memory", "white"] = "long-memory"
     concentration: float = 1.0
     clusters: int = 32
@@ -44,8 +41,8 @@ class SpikeSlab(ActivationModel):
     def _check(self) -> None:
         super()._check()
         self._require_above(0, "coupling", or_equal=True)
-        self._require_above(0, "likelihood_weight", "concentration")
-        self._require_at_most(coupling=10, likelihood_weight=1)
+        self._require_above(0, "concentration")
+        self._require_at_most(coupling=10)
         if self.clusters % 2 or not 2 <= self.clusters <= _MOST_CLUSTERS:
             raise InputError(
                 f"clusters must be an even number from 2 to {_MOST_CLUSTERS}, not {self.clusters}: "

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...models.group.prior import Prior
 from ...models.statistics import Statistics
-from ..ising import colour_graph
+from .._colouring import colour_graph
 
 __all__ = ["Blocks", "Data", "Shared", "Start", "Subject", "deal_blocks", "stack_subjects"]
 
@@ -103,20 +103,18 @@ class Blocks(NamedTuple):
     neighbours: np.ndarray
     position: np.ndarray
 
-    def arrange(self, statistics: Statistics) -> Subject:
-        """Lay out one subject's statistics."""
+    def arrange(self, statistics: Statistics, likelihood_weight: float = 1.0) -> Subject:
+        """Lay out one subject's statistics, times the power to which the likelihood is raised."""
         real = self.position[self.members] == np.arange(self.members.size).reshape(
             self.members.shape
         )
         has_data = real & statistics.energy.any(axis=0)[self.members]
         has_condition = np.einsum("lgpp->p", statistics.gram) > _UNSEEN
-        return Subject(
-            self.scatter(statistics.energy),
-            self.scatter(statistics.cross),
-            has_data[:, None] & has_condition[:, None],
-            statistics.gram,
-            statistics.dof,
-        )
+        energy, cross = self.scatter(statistics.energy), self.scatter(statistics.cross)
+        energy *= likelihood_weight
+        cross *= likelihood_weight
+        gram, dof = likelihood_weight * statistics.gram, likelihood_weight * statistics.dof
+        return Subject(energy, cross, has_data[:, None] & has_condition[:, None], gram, dof)
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """(..., voxels) to (blocks, ..., width)."""

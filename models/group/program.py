@@ -27,6 +27,7 @@ def group(
     dof: ArrayLike | None = None,
     atoms: int = 15,
     components: int = 20,
+    likelihood_weight: float = 1.0,
 ) -> None:
     """Equations 2.3 to 2.6, in the wavelet domain, with d, α and λ on grids.
 
@@ -43,6 +44,7 @@ def group(
         dof: (subjects, levels) degrees of freedom left, if nuisance terms were projected out.
         atoms: The truncation across subjects.
         components: The truncation within a subject.
+        likelihood_weight: ω, the power to which the likelihood is raised; 1 in the paper.
     """
     prior = jax.tree.map(jnp.asarray, prior)
     subjects, voxels = len(designs), jnp.shape(colours)[0]
@@ -75,6 +77,7 @@ def group(
                 prior,
                 None if coefficients is None else coefficients[subject],
                 None if dof is None else jnp.asarray(dof)[subject],
+                likelihood_weight,
             )
 
 
@@ -85,6 +88,7 @@ def _observe(
     prior: Prior,
     coefficients: ArrayLike | None,
     dof: jax.Array | None,
+    likelihood_weight: float,
 ) -> None:
     """One subject's delays, noise and data."""
     with numpyro.plate("voxels", effect.shape[1]):
@@ -98,9 +102,11 @@ def _observe(
         return jnp.sqrt(variance * jnp.exp2(-jnp.outer(level, prior.memory[node])))
 
     signal = jnp.einsum("vtc,cv->tv", design[delay], effect, precision="highest")
-    numpyro.sample("coefficients", dist.Normal(signal, spread(scale)).to_event(2), obs=coefficients)
-    if dof is not None:
-        # Dimensions that the projection emptied are no evidence about the variance.
-        lost = jnp.bincount(scale, length=len(dof)) - dof
-        at_zero = dist.Normal(0.0, spread(jnp.arange(len(dof)))).log_prob(0.0)
-        numpyro.factor("projection", -jnp.sum(lost[:, None] * at_zero))
+    with numpyro.handlers.scale(scale=likelihood_weight):
+        noise = dist.Normal(signal, spread(scale)).to_event(2)
+        numpyro.sample("coefficients", noise, obs=coefficients)
+        if dof is not None:
+            # Dimensions that the projection emptied are no evidence about the variance.
+            lost = jnp.bincount(scale, length=len(dof)) - dof
+            at_zero = dist.Normal(0.0, spread(jnp.arange(len(dof)))).log_prob(0.0)
+            numpyro.factor("projection", -jnp.sum(lost[:, None] * at_zero))

@@ -25,6 +25,7 @@ from .blocks import (
 )
 from .brain import place_noun, show_map
 from .convergence import convergence_section
+from .methods import likelihood_power
 from .series import design_section
 
 _MOST_PEAKS = 8
@@ -240,4 +241,4 @@ def _methods(result: Result) -> str:
         f"components per subject and {model['atoms']} atoms. Selections hold a Bayesian false "
         f"discovery rate of {result.fdr:g} within each subject and condition. Group effects are "
         "means over subjects, with uncertainty from the Bayesian bootstrap."
-    )
+    ) + likelihood_power(model)

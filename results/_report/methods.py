@@ -1,6 +1,7 @@
 """Sentences of a methods paragraph that suit any model of one subject's time series."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from .._result import Result
 from .blocks import counted
@@ -26,6 +27,17 @@ def data_sentences(result: Result) -> str:
     if censored := sum(len(run.get("censored_scans", ())) for run in runs):
         sentences.append(f"Censoring left out {counted(censored, 'scan')}.")
     return " ".join(sentences)
+
+
+def likelihood_power(model: Mapping[str, Any]) -> str:
+    """A sentence to append, with a space before it, if the likelihood was tempered."""
+    power = model.get("likelihood_weight", 1)
+    if power == 1:
+        return ""
+    return (
+        f" The likelihood was raised to the power {power:g}, to allow for noise that neighbours "
+        "share."
+    )
 
 
 def listed(words: list[str]) -> str:

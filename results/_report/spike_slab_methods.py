@@ -8,7 +8,7 @@ import pandas as pd
 from .._result import Result
 from .blocks import Block, Table, Text, counted
 from .brain import place_noun
-from .methods import data_sentences, listed
+from .methods import data_sentences, likelihood_power, listed
 
 _RESPONSES = {
     "poisson": "a Poisson response function",
@@ -60,12 +60,7 @@ def _activation(model: Mapping[str, Any], noun: str) -> str:
     learnt = [label.split()[-1] for key, label in _PRIORS.items() if model[key] == "learn"]
     if learnt:
         text += f" For each condition, {listed(learnt)} came from the data, by empirical Bayes."
-    if model["likelihood_weight"] != 1:
-        text += (
-            f" The likelihood was raised to the power {model['likelihood_weight']:g}, to allow "
-            "for noise that neighbours share."
-        )
-    return text
+    return text + likelihood_power(model)
 
 
 def _noise(model: Mapping[str, Any], prior: Mapping[str, Any]) -> str:

@@ -21,6 +21,7 @@ from boldjax.models.group.program import group
 
 DRAWS = 20_000
 LOST = 0.25  # degrees of freedom per level, as if nuisance terms had been projected out
+WEIGHT = 0.7  # the power of the likelihood
 PROBLEM = tiny_problem()
 PRIOR = PROBLEM.prior
 start, step = jax.jit(vb.init, static_argnums=1), jax.jit(vb.build_kernel())
@@ -33,7 +34,7 @@ def double_precision():
 
 
 def ascend(coefficients, passes):
-    data = jax.device_put(tiny_data(PROBLEM, coefficients, LOST))
+    data = jax.device_put(tiny_data(PROBLEM, coefficients, LOST, WEIGHT))
     state, elbo = start(data, COMPONENTS), []
     for _ in range(passes):
         state, info = step(state, data)
@@ -119,7 +120,7 @@ def draw_voxel(guide, state, subject, voxel, series, sparsity, slabs):
     """Draw λ, each condition's option (0 if inactive, else 1 + c), α and ψ."""
     own = jax.tree.map(lambda part: BLOCKS.collect(part)[subject], state.subjects.voxels)
     design, scale = PROBLEM.designs[subject], PROBLEM.scales[subject]
-    precision, effect = own.precision[scale, voxel], own.effect_by_delay[..., voxel].T
+    precision, effect = WEIGHT * own.precision[scale, voxel], own.effect_by_delay[..., voxel].T
     information = np.einsum("gtp,t,gtq->gpq", design, precision, design)
     diagonal = np.einsum("gpp->gp", information)
     overlap = np.einsum("gpq,gq->gp", information, effect) - diagonal * effect
@@ -137,9 +138,9 @@ def draw_voxel(guide, state, subject, voxel, series, sparsity, slabs):
     spread = np.sum(special.softmax(logits, axis=-1)[..., 1:] * square, axis=-1) - effect**2
     squared = (series - np.einsum("gtp,gp->gt", design, effect)) ** 2
     squared = special.softmax(delay_logits) @ (squared + np.einsum("gtp,gp->gt", design**2, spread))
-    dof = np.bincount(scale) - LOST
+    dof = WEIGHT * (np.bincount(scale) - LOST)
     shape = PRIOR.variance_shape + dof.sum() / 2
-    rate = PRIOR.variance_scale + 2 ** np.outer(PRIOR.memory, scale) @ squared / 2
+    rate = PRIOR.variance_scale + 2 ** np.outer(PRIOR.memory, scale) @ squared * WEIGHT / 2
     logits = PRIOR.memory_log_prior + PRIOR.memory * np.log(2) * (dof @ [0, 1, 2]) / 2
     memory = guide.discrete(repeated(logits - shape * np.log(rate)))
     return option, delay, memory, guide.continuous(stats.invgamma(shape, scale=rate[memory]))
@@ -172,7 +173,7 @@ def test_the_elbo_matches_a_monte_carlo_estimate_from_the_program():
 
     arguments = (*PROBLEM[:2], NEIGHBOURS, COLOURS, PRIOR, coefficients)
     dof = np.array([np.bincount(scale) - LOST for scale in PROBLEM.scales])
-    settings = {"dof": dof, "atoms": ATOMS, "components": COMPONENTS}
+    settings = {"dof": dof, "atoms": ATOMS, "components": COMPONENTS, "likelihood_weight": WEIGHT}
     log_p = jax.jit(jax.vmap(lambda sites: log_density(group, arguments, settings, sites)[0]))
     terms = np.asarray(log_p(guide.sites)) - guide.log_q
     error = terms.std() / np.sqrt(DRAWS)

@@ -61,7 +61,7 @@ def tiny_coefficients(problem):
     ]
 
 
-def tiny_data(problem, coefficients, lost=0.0):
+def tiny_data(problem, coefficients, lost=0.0, weight=1.0):
     """Lay out float64 statistics; each level has ``lost`` fewer degrees of freedom than values."""
     subjects = []
     for design, scale, series in zip(problem.designs, problem.scales, coefficients, strict=True):
@@ -73,7 +73,7 @@ def tiny_data(problem, coefficients, lost=0.0):
             basis=np.eye(3),
             dof=level.sum(axis=0) - lost,
         )
-        subjects.append(BLOCKS.arrange(statistics))
+        subjects.append(BLOCKS.arrange(statistics, weight))
     start = Start(np.array([[1.0, -1.0], [1.0, -1.0]]), np.ones(2) / 2, np.ones(2) / 3)
     return Data(
         stack_subjects(subjects), Shared(problem.prior, start, np.eye(3), BLOCKS.neighbours)
