@@ -15,7 +15,7 @@ from ...models.ising import neighbour_sum
 from ...models.spike_slab.prior import Prior
 from ...models.statistics import Statistics
 from .._algebra import take_block
-from ..ising import colour_graph, padded_size
+from .._colouring import colour_graph, padded_size
 
 __all__ = ["Target", "build_target"]
 

@@ -3,9 +3,9 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from scipy.special import softmax, xlogy
+from scipy.special import softmax
 
-from boldjax.inference.ising import colour_graph, gibbs_sweep, mean_field_sweep
+from boldjax.inference._colouring import colour_graph
 from boldjax.models.distributions import Ising
 from boldjax.models.ising import ising_log_density, phase_transition
 
@@ -13,8 +13,6 @@ from boldjax.models.ising import ising_log_density, phase_transition
 NEIGHBOURS = np.array([[1, 0, 0, 2, 5], [2, 2, 1, 5, 5], [5, 5, 3, 5, 5]])
 EDGES = [(0, 1), (0, 2), (1, 2), (2, 3)]
 COLOURS = np.array([0, 1, 2, 0, 0])
-GRAPH = colour_graph(NEIGHBOURS, COLOURS)
-LOG_ODDS = np.array([-1.0, 0.3, -2.0, 0.5, -0.4], np.float32)
 STATES = np.array(list(itertools.product([0, 1], repeat=5)))
 PAIRS = sum(STATES[:, i] * STATES[:, j] for i, j in EDGES)
 
@@ -25,28 +23,14 @@ def test_log_density_counts_each_edge_once():
     )
 
 
-def test_gibbs_sweep_leaves_the_exact_distribution_unchanged():
-    exact = softmax(STATES @ LOG_ODDS + 0.9 * PAIRS)
-    copies = 100_000
-    start = STATES[np.random.default_rng(0).choice(32, copies, p=exact)] > 0
-    active, probability = jax.jit(gibbs_sweep, static_argnums=5)(
-        jax.random.key(0), start, np.tile(LOG_ODDS, (copies, 1)), 0.9, GRAPH, 3
-    )
-    assert np.mean(active != start) > 0.2
-    frequency = np.bincount(active @ 2 ** np.arange(4, -1, -1), minlength=32) / copies
-    assert np.all(np.abs(frequency - exact) < 4 * np.sqrt(exact / copies))
-    np.testing.assert_allclose(probability.mean(0), exact @ STATES, atol=2 / np.sqrt(copies))
-
-
-def test_mean_field_sweep_raises_its_bound():
-    def bound(q):
-        entropy = -np.sum(xlogy(q, q) + xlogy(1 - q, 1 - q))
-        return q @ LOG_ODDS + 0.9 * sum(q[i] * q[j] for i, j in EDGES) + entropy
-
-    path = [np.full(5, 0.01, np.float32)]
-    for _ in range(3):
-        path.append(np.asarray(jax.jit(mean_field_sweep)(path[-1], LOG_ODDS, 0.9, GRAPH)))
-    assert np.all(np.diff([bound(q) for q in path]) > 0)
+@pytest.mark.parametrize("largest", [None, 2, 1])
+def test_blocks_hold_every_voxel_once_apart_from_its_neighbours(largest):
+    members, around, position = colour_graph(NEIGHBOURS, COLOURS, largest)
+    assert members.shape[1] == (largest or 3)
+    np.testing.assert_array_equal(members.ravel()[position], np.arange(5))
+    block, slot = np.divmod(position, members.shape[1])
+    np.testing.assert_array_equal(np.append(members, 5)[around[block, :, slot]].T, NEIGHBOURS)
+    assert all(block[first] != block[second] for first, second in EDGES)
 
 
 def test_propp_wilson_draws_follow_the_exact_prior():
