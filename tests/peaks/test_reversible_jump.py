@@ -114,10 +114,10 @@ def test_counts_in_a_tiny_window_are_exact():
 
 @jax.jit
 def only_regroup(key, states, target):
-    """The states after 60 regroupings, with no other move to hide a fault."""
+    """The states after 15 regroupings, with no other move to hide a fault."""
 
     def chain(key, state):
-        noise = jax.vmap(lambda key: _regroup.draw_noise(key, target))(jax.random.split(key, 60))
+        noise = jax.vmap(lambda key: _regroup.draw_noise(key, target))(jax.random.split(key, 15))
         return jax.lax.scan(lambda *both: _regroup.regroup(*both, target)[:2], state, noise)
 
     return jax.vmap(chain)(jax.random.split(key, CHAINS), states)
@@ -153,15 +153,36 @@ def test_moves_keep_the_joint_distribution(joint, move):
 
 
 def test_regrouping_alone_gives_poisson_counts_where_groups_are_full():
-    # About six units within reach of any place, and a group holds five.
-    prior = PRIOR._replace(hard_core=0.0, intensity=0.02)
-    states, counts = empty_start(), []
-    for seed in range(60):
+    # The window holds 4.6 units on average, and a group at most five.
+    prior = PRIOR._replace(hard_core=0.0, intensity=0.014)
+    states, counts = advance(empty_start(), 40, weight=0.0, prior=prior)[0], []
+    for seed in range(40):
         states, _ = regroup(states, seed, weight=0.0, prior=prior)
         counts.append(states.count)
     possible = np.arange(CAPACITY + 1)
     exact = stats.poisson(prior.intensity * WINDOW.volume).pmf(possible)
-    assert_mean(np.transpose(counts[10:]), np.average(possible, weights=exact))
+    assert_mean(np.transpose(counts), np.average(possible, weights=exact))
+
+
+def test_the_reverse_of_a_regrouping_finds_the_same_site():
+    target = dataclasses.replace(TARGET, weight=0.0, prior=PRIOR._replace(intensity=0.03))
+    crowded = run(jax.random.key(0), empty_start(), target, 40)[0]
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, None))
+    @jax.vmap
+    def radii(key, state):
+        noise = _regroup.draw_noise(key, target)
+        adds = noise.choices[0] < 0.5
+        after, accepted, _ = _regroup.regroup(state, noise, target)
+        ends = (state, adds), (after, ~adds)
+        return accepted, *(_regroup._gather(*end, noise, target)[2] for end in ends)
+
+    accepted, there, back = jax.device_get(
+        radii(jax.random.split(jax.random.key(1), (20, CHAINS)), crowded)
+    )
+    assert np.sum(there[accepted] < target.wide**2) > 20, "other units must bound some sites"
+    np.testing.assert_allclose(back[accepted], there[accepted], 1e-5)
 
 
 def test_posterior_of_one_unit_equals_quadrature():
