@@ -1,5 +1,5 @@
 """``python -m boldjax``."""
 
-from ._cli.main import main
+from ._cli.main import run_process
 
-raise SystemExit(main())
+run_process()

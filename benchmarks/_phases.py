@@ -4,6 +4,7 @@ Arguments: the method, a folder to write in, the keywords of ``load_study`` as J
 a clock in the ``time`` module.
 """
 
+import gc
 import importlib
 import json
 import sys
@@ -13,6 +14,9 @@ from typing import Any
 
 
 def main(method_name: str, out: str, keywords: str, clock_name: str) -> None:
+    from boldjax._cli.main import _OBJECTS_BETWEEN_COLLECTIONS
+
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)  # as the command does
     clock = getattr(time, clock_name)
     seconds: dict[str, float] = {}
 

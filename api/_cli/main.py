@@ -1,13 +1,16 @@
 """The ``boldjax`` command: parse, hand over to one command's module, turn errors into messages."""
 
 import argparse
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 from ..study import InputError
 from .backend import prepare_jax
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 # Each module has a one-line docstring, ``add_arguments(parser)`` and ``run(arguments)``.
 _COMMANDS = (
     "demo",
@@ -59,3 +62,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("boldjax: interrupted.", file=sys.stderr)
         return 130
+
+
+def run_process() -> NoReturn:
+    """Be the whole process: :func:`main`, without a second of needless garbage collection.
+
+    Importing JAX and pandas makes a great many objects that live to the end. The collector would
+    go over them again and again, and once more on exit.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -49,7 +49,9 @@ class Target(NamedTuple):
     def to_voxels(self, values: Array, batch_axes: int = 0) -> np.ndarray:
         """Undo :meth:`to_blocks`: (*batch, blocks, ..., size) to (*batch, ..., voxels)."""
         voxel = np.ravel(self.voxel)
-        slot = np.argsort(voxel)[np.count_nonzero(voxel < 0) :]
+        taken = np.flatnonzero(voxel >= 0)
+        slot = np.empty_like(taken)
+        slot[voxel[taken]] = taken
         values = np.moveaxis(np.asarray(values), batch_axes, -2)
         return np.take(values.reshape(*values.shape[:-2], -1), slot, axis=-1)
 

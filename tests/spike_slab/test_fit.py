@@ -1,6 +1,9 @@
 """From simulated series to results, as a user would call it. All fits share one compiled shape."""
 
 import functools
+import os
+import subprocess
+import sys
 
 import jax
 import nibabel as nib
@@ -89,6 +92,24 @@ def test_the_command_gives_the_functions_result_for_the_same_seed_only(tmp_path)
         )
         stored = boldjax.load(tmp_path / str(seed)).values("probability")
         assert np.array_equal(stored, fitted("mcmc").values("probability")) == (seed == 0)
+
+
+@pytest.mark.parametrize("method", ["--method=vb", "--draws=20"])
+def test_a_subject_of_similar_size_reuses_the_compiled_programs(tmp_path, method):
+    EVENTS.to_csv(tmp_path / "events.tsv", sep="\t", index=False)
+    command = [sys.executable, "-m", "boldjax", "fit", "--bold=bold.nii", "--events=events.tsv"]
+    command += ["--tr=2", "--out=out", "--overwrite", "--no-report", method]
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    cached = []
+    for subject in (bold(), bold(seed=1).slicer[:, :-1, :, :-7]):
+        nib.save(subject, tmp_path / "bold.nii")
+        subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+        cached.append(set((tmp_path / "cache").iterdir()))
+    assert cached[0]
+    assert cached[1] == cached[0]
 
 
 def test_the_result_does_not_depend_on_the_datas_units():
