@@ -17,7 +17,7 @@ _SECONDS_BETWEEN_SAVES = 30.0
 
 
 class CheckpointError(ValueError):
-    """A checkpoint that is damaged, or that belongs to another fit."""
+    """A checkpoint that is damaged, is not a file, or belongs to another fit."""
 
 
 def fingerprint(data: Any, *settings: object) -> str:
@@ -76,6 +76,8 @@ class Checkpoint:
         """Return what was saved, or ``None`` if there is no file."""
         if not self._path.exists():
             return None
+        if self._path.is_dir():
+            raise CheckpointError(f"The checkpoint {self._path} is a folder. Name a file instead.")
         try:
             with np.load(self._path, allow_pickle=False) as file:
                 stored = json.loads(

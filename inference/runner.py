@@ -153,7 +153,9 @@ def run_chains(
 
     store = None
     if checkpoint is not None:
-        store = Checkpoint(checkpoint, fingerprint(data, seed, chains, plan, max_draws))
+        # The data alone tell neither two kernels apart, nor two truncations of one.
+        kernel = sampler.step.__module__, [leaf.shape for leaf in jax.tree.leaves(start.out_info)]
+        store = Checkpoint(checkpoint, fingerprint(data, kernel, seed, chains, plan, max_draws))
     saved = store.load() if store else None
     if saved is None:
         running = [_Chain(initial(key, data)) for key in keys]

@@ -115,7 +115,10 @@ def _run_trials(
     """Score every candidate on both folds. A checkpoint holds the trials that are finished."""
     store = None
     if job.checkpoint is not None:
-        arrays = [(run.series, run.nuisance, vars(run.events)) for run in split.study.runs]
+        arrays = [
+            (run.series, run.frame_times, run.nuisance, vars(run.events))
+            for run in split.study.runs
+        ]
         store = Checkpoint(job.checkpoint, fingerprint(arrays, candidates, job.seed))
     done = [_Trial(Score(*score), notes) for score, notes in (store and store.load()) or []]
     plan = list(itertools.product(candidates, range(2)))

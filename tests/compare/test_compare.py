@@ -112,8 +112,9 @@ def test_an_interrupted_comparison_continues(tmp_path, monkeypatch):
     resumed = compare(checkpoint=path)
     assert len(calls) == 1
     pd.testing.assert_frame_equal(resumed.tables["comparison"], expected.tables["comparison"])
-    with pytest.raises(InputError, match="other inputs or settings"):
-        compare(checkpoint=path, seed=1)
+    for change in ({"seed": 1}, {"slice_time_ref": 0.5}):
+        with pytest.raises(InputError, match="other inputs or settings"):
+            compare(checkpoint=path, **change)
 
 
 @pytest.mark.parametrize(

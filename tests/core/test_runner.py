@@ -74,3 +74,19 @@ def test_resumes_exactly_and_only_its_own_checkpoint(tmp_path, monkeypatch):
     settings["checkpoint"].write_bytes(b"not a checkpoint")
     with pytest.raises(CheckpointError, match="damaged"):
         run(**settings)
+
+
+def test_refuses_the_checkpoint_of_another_kernel_or_truncation_and_a_folder(tmp_path, monkeypatch):
+    def step(key, state, data):
+        return WALK.step(key, state, data)
+
+    step.__module__ = "another_kernel"
+    wider = WALK._replace(init=lambda key, data: (0, jnp.zeros(2), data))
+    settings = {"seed": 0, "chains": 1, "warmup": 0, "draws": 2}
+    monkeypatch.setenv("BOLDJAX_CHECKPOINT_SECONDS", "0")
+    run_chains(WALK, jnp.zeros(3), **settings, checkpoint=tmp_path / "progress.npz")
+    for other in (WALK._replace(step=step), wider):
+        with pytest.raises(CheckpointError, match="other inputs or settings"):
+            run_chains(other, jnp.zeros(3), **settings, checkpoint=tmp_path / "progress.npz")
+    with pytest.raises(CheckpointError, match="is a folder"):
+        run_chains(WALK, jnp.zeros(3), **settings, checkpoint=tmp_path)
