@@ -15,6 +15,8 @@ from ._spike_slab.settings import SpikeSlab
 from .study import InputError, ReadOptions
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from .results import Result
     from .study import Study
 
@@ -50,6 +52,10 @@ def fit(
         **options: How to read the input: ``confounds``, ``mask``, ``tr`` and the other keys of
             :class:`boldjax.study.ReadOptions`.
 
+    Returns:
+        For each condition and contrast, the maps ``probability``, ``active``, ``effect`` and
+        ``effect_sd``, with effects in ``result.units``; and the model's own maps.
+
     Raises:
         InputError: If the input or the settings cannot be used.
     """
@@ -63,11 +69,12 @@ def fit(
     return fit_loaded(study, model, method, contrasts or {}, job)
 
 
-def entry_for(model: object, method: object) -> Entry:
-    """Look a model up, refusing it or a method that it lacks."""
+def entry_for(model: object, method: Method) -> Entry:
+    """Look a model up, refusing it or a method that does not suit it."""
     for entry in MODELS.values():
         if isinstance(model, entry.settings) and model.name == entry.settings.name:
             require_method(model.name, method, entry.methods)
+            model._check_method(method)
             return entry
     choices = ", ".join(f"boldjax.{entry.settings.__name__}()" for entry in MODELS.values())
     raise InputError(f"model cannot be {model!r}. Choose from: {choices}.")
@@ -78,11 +85,9 @@ def fit_loaded(
 ) -> "Result":
     """Check the design and the contrasts, then hand the study to its model."""
     from .models.hrf import regressors
-    from .results import parse_contrast
     from .study import design_warnings, require_estimable
 
-    _require_names(contrasts, study.conditions)
-    weights = {name: parse_contrast(text, study.conditions) for name, text in contrasts.items()}
+    weights = contrast_weights(contrasts, study.conditions)
     design = [
         regressors(run.events, run.frame_times, len(study.conditions), "spm") for run in study.runs
     ]
@@ -96,7 +101,12 @@ def fit_loaded(
     return result
 
 
-def _require_names(contrasts: Mapping[str, str], conditions: tuple[str, ...]) -> None:
+def contrast_weights(
+    contrasts: Mapping[str, str], conditions: tuple[str, ...]
+) -> dict[str, "np.ndarray"]:
+    """Each contrast's (conditions,) weights, once its name and its expression are checked."""
+    from .results import parse_contrast
+
     if not isinstance(contrasts, Mapping):
         raise InputError(
             f"contrasts maps names to expressions, like {{'a-b': 'a - b'}}; not {contrasts!r}."
@@ -106,3 +116,4 @@ def _require_names(contrasts: Mapping[str, str], conditions: tuple[str, ...]) ->
             raise InputError(f"A contrast's name must be some text, not {name!r}.")
         if name in conditions:
             raise InputError(f"{name!r} already names a condition. Give the contrast another name.")
+    return {name: parse_contrast(text, conditions) for name, text in contrasts.items()}

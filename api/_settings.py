@@ -6,9 +6,12 @@ import numbers
 import types
 import typing
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from .study import InputError
+
+if TYPE_CHECKING:
+    from ._methods import Method
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -107,6 +110,9 @@ class TimeSeriesModel(Settings):
 
     def _check(self) -> None:
         self._require_above(0, "high_pass", or_equal=True)
+
+    def _check_method(self, method: "Method") -> None:
+        """Refuse a method whose settings do not go with the model's; subclasses extend this."""
 
 
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}

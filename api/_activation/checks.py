@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from .._methods import VB, Method
 from ..study import Graph
 from .settings import ActivationModel
 
 _EDGE = 0.1  # of the range of delays
 _PILED_UP = 0.75
 _FEWEST_VOXELS = 10
+_CORRELATED = 0.5
+_ROUNDING = 1e-12  # of the largest regressor's energy
 
 
 def delay_warnings(delay: np.ndarray, model: ActivationModel) -> list[str]:
@@ -50,3 +53,30 @@ def transition_warnings(model: ActivationModel, graph: Graph, coupling: float) -
         f"coupling of about {point:.2f}, and this fit's is {coupling:.2f}. Before seeing any data "
         "it takes most voxels to be active. Lower the coupling or the sparsity."
     ]
+
+
+def correlation_warnings(gram: np.ndarray) -> list[str]:
+    """Warn that a variational fit is overconfident if any subject's regressors are correlated.
+
+    Args:
+        gram: (..., conditions, conditions) each subject's XᵀX, without the nuisance terms.
+    """
+    energy = np.einsum("...cc->...c", gram)
+    # All that is left of a condition which a subject lacks is rounding, correlated with anything.
+    size = np.sqrt(np.where(energy > _ROUNDING * energy.max(-1, keepdims=True), energy, np.inf))
+    largest = np.abs(np.triu(gram / size[..., None] / size[..., None, :], 1)).max()
+    if largest < _CORRELATED:
+        return []
+    return [
+        f"Some conditions' responses are correlated (up to {largest:.2f}). A variational fit "
+        "treats their effects as independent, and is too sure which one is at work. Use --method "
+        "mcmc for the final maps."
+    ]
+
+
+def elbo_warnings(converged: bool, method: Method) -> list[str]:
+    """Warn of a variational fit that stopped too soon."""
+    if converged:
+        return []
+    key = "iterations" if isinstance(method, VB) else "steps"
+    return [f"The ELBO was still rising when the fit stopped. Raise --set {key}=N."]

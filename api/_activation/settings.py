@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from .._methods import SVI, Method
 from .._settings import TimeSeriesModel
 from ..study import InputError
 
@@ -74,4 +75,11 @@ class ActivationModel(TimeSeriesModel):
             raise InputError(
                 f"max_delay must lie between min_delay ({self.min_delay:g}) and "
                 f"{_LONGEST_DELAY:g} seconds, not at {self.max_delay:g}."
+            )
+
+    def _check_method(self, method: Method) -> None:
+        if isinstance(method, SVI) and (method.learning_rate or 0) > 1:
+            raise InputError(
+                f"learning_rate must be at most 1, not {method.learning_rate:g}: "
+                "it is the share of a full natural-gradient step."
             )

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._smoothing.problem import with_conditions
+from .._conditions import regressing_out, with_conditions
 from ..models.hrf import regressors
 from ..study import InputError, Run, Study, blind_directions
 
 _FEWEST_FREE_SCANS = 20
 _NEGLIGIBLE = 1e-3  # a nuisance direction with less than this of its norm in a half is not in it
-_ABSORBED_DELAYS = (4.0, 6.0, 8.0)  # seconds; together they span early, usual and late responses
 
 
 class Part(NamedTuple):
@@ -129,17 +128,11 @@ def _absorbing(study: Study, absorbed: np.ndarray) -> Study:
     """Move some conditions from the design to the nuisance terms."""
     if not absorbed.any():
         return study
-    runs = []
-    for run in study.runs:
-        responses = regressors(run.events, run.frame_times, len(absorbed), "spm", _ABSORBED_DELAYS)
-        columns = np.hstack(list(responses[..., absorbed]))
-        size = np.linalg.norm(columns, axis=0)
-        columns = np.hstack([run.nuisance, columns[:, size > 0] / size[size > 0]])
-        runs.append(dataclasses.replace(run, nuisance=linalg.orth(columns, 1e-6)))
+    runs = tuple(regressing_out(run, absorbed) for run in study.runs)
     names = ", ".join(repr(study.conditions[index]) for index in np.flatnonzero(absorbed))
     warning = (
         f"Half of the data cannot estimate the effect of {names}, so it was regressed out and "
         "plays no part in the comparison."
     )
-    study = dataclasses.replace(study, runs=tuple(runs), warnings=(*study.warnings, warning))
+    study = dataclasses.replace(study, runs=runs, warnings=(*study.warnings, warning))
     return with_conditions(study, np.flatnonzero(~absorbed).tolist())

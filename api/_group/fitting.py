@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._activation.checks import delay_warnings, transition_warnings
-from .._fit import _require_names
+from .._activation.checks import correlation_warnings, delay_warnings, transition_warnings
+from .._fit import contrast_weights
 from .._job import Job
 from .._methods import MCMC, SVI, Method, require_method
 from .._resuming import refusing_bad_checkpoints
 from ..inference.group.shards import Shards
-from ..results import Map, Result, background_group, effect_group, parse_contrast
+from ..results import Map, Result, background_group, effect_group
 from ..results._contrasts import require_estimable
 from ..study import Cohort, InputError, ReadOptions, load_cohort, require_memory
 from . import summaries
@@ -90,8 +90,7 @@ def fit_cohort(
     """Fit a cohort whose files have been checked."""
     _require_settings(model, method)
     _require_cohort(cohort, subject_clusters)
-    _require_names(contrasts, cohort.conditions)
-    weights = {name: parse_contrast(text, cohort.conditions) for name, text in contrasts.items()}
+    weights = contrast_weights(contrasts, cohort.conditions)
     shards = Shards(len(cohort))
     _require_room(cohort, model, method, shards)
     # Voxels stay in single precision; sums over millions of them need double.
@@ -102,7 +101,7 @@ def fit_cohort(
             require_estimable(reduced.design, weights[name], expression)
         posterior = infer(spool, reduced, model, method, job, shards)
     result = _assemble(cohort, reduced, posterior, job, subject_clusters)
-    result.warnings = (*result.warnings, *_doubts(cohort, model, method, posterior))
+    result.warnings = (*result.warnings, *_doubts(cohort, reduced, model, method, posterior))
     result.settings = {"model": model._describe(), "method": method._describe()} | result.settings
     for name, expression in contrasts.items():
         result.contrast(expression, name)
@@ -113,15 +112,9 @@ def _require_settings(model: Group, method: Method) -> None:
     if not isinstance(model, Group):
         raise InputError(f"model must be boldjax.Group(), not {model!r}.")
     require_method(model.name, method, _METHODS)
-    if isinstance(method, MCMC) and model.importance_samples is not None:
-        raise InputError("importance_samples is for --method vb or svi, not for mcmc.")
+    model._check_method(method)
     if jax.process_count() > 1:
         require_shardable(method.name)
-    if isinstance(method, SVI) and (method.learning_rate or 0) > 1:
-        raise InputError(
-            f"learning_rate must be at most 1, not {method.learning_rate:g}: "
-            "it is the share of a full natural-gradient step."
-        )
 
 
 def _require_cohort(cohort: Cohort, clusters: int | None) -> None:
@@ -154,7 +147,9 @@ def _require_room(cohort: Cohort, model: Group, method: Method, shards: Shards) 
     require_memory(4 * floats, f"Fitting {len(cohort)} subjects", remedy)
 
 
-def _doubts(cohort: Cohort, model: Group, method: Method, posterior: Posterior) -> list[str]:
+def _doubts(
+    cohort: Cohort, reduced: Reduced, model: Group, method: Method, posterior: Posterior
+) -> list[str]:
     """Signs that the fit should not be taken at face value."""
     moments = posterior.moments
     rising = np.any((moments.probability > _CLEAR) & (moments.effect > 0), axis=1)
@@ -162,7 +157,10 @@ def _doubts(cohort: Cohort, model: Group, method: Method, posterior: Posterior) 
         *transition_warnings(model, cohort.space.graph(model.neighbourhood), model.coupling),
         *delay_warnings(moments.delay[rising], model),
     ]
-    if not isinstance(method, MCMC) and cohort.space.size < _FEW_VOXELS:
+    if isinstance(method, MCMC):
+        return warnings
+    warnings += correlation_warnings(reduced.grams)
+    if cohort.space.size < _FEW_VOXELS:
         warnings.append(
             f"With only {cohort.space.size} series per subject, a variational fit merges effects "
             "that differ and understates their uncertainty. Use --method mcmc, which is as quick."

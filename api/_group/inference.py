@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from .._activation.checks import elbo_warnings
 from .._job import Job
 from .._methods import MCMC, VB, Method
 from ..inference.group import gibbs, vb
@@ -61,14 +62,14 @@ def infer(
         data = Data(stack_subjects(spool, shards.places), reduced.shared)
         fit = vb.run(data, shards, components=model.components, **given, **common)
         del data
-        posterior = _from_variational(fit, conditions, "iterations")
+        posterior = _from_variational(fit, conditions, method)
     else:
         from ..inference.group import svi  # imports optax
 
         observed = reduced.observed.sum(axis=(0, 2))
         options = {"components": model.components, "seed": job.seed, **given, **common}
         posterior = _from_variational(
-            svi.run(spool, reduced.shared, observed, shards, **options), conditions, "steps"
+            svi.run(spool, reduced.shared, observed, shards, **options), conditions, method
         )
     moments = Moments(*map(reduced.blocks.collect, posterior.moments))
     np.minimum(moments.probability, 1, out=moments.probability)  # sums may round above it
@@ -104,7 +105,7 @@ def _from_chains(chains: Chains, conditions: list[str], model: Group) -> Posteri
     return Posterior(moments, {"posterior": draws, "atoms": atoms}, diagnostics, warnings)
 
 
-def _from_variational(fit: vb.Fit, conditions: list[str], length: str) -> Posterior:
+def _from_variational(fit: vb.Fit, conditions: list[str], method: Method) -> Posterior:
     effect, spread, weight, sparsity = fit.population
     atoms = _atom_group(conditions, effect[None], weight[None], fit.atom_voxels[None])
     atoms["sd"] = (("condition", "atom"), spread)
@@ -115,10 +116,7 @@ def _from_variational(fit: vb.Fit, conditions: list[str], length: str) -> Poster
         "iterations": len(fit.elbo),
         "converged": fit.converged,
     }
-    warnings = []
-    if not fit.converged:
-        warnings.append(f"The ELBO was still rising when the fit stopped. Raise --set {length}=N.")
-    return Posterior(fit.moments, groups, diagnostics, warnings)
+    return Posterior(fit.moments, groups, diagnostics, elbo_warnings(fit.converged, method))
 
 
 def _atom_group(

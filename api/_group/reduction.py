@@ -18,7 +18,7 @@ from ..models.group.prior import Prior, sparsity_grid
 from ..models.noise import memory_grid
 from ..models.statistics import Statistics, delay_basis, delay_grid, reduce_runs, run_designs
 from ..results import design_group
-from ..study import Cohort, InputError, Study, design_warnings, require_estimable
+from ..study import Cohort, InputError, design_warnings, require_estimable
 from ..study._subjects import naming_subject
 from .settings import Group
 from .spool import Spool
@@ -37,7 +37,8 @@ class Reduced(NamedTuple):
         blocks: Where each voxel stands.
         observed: (subjects, conditions, voxels) where there are data.
         design: This process's first subject's design, with the whole cohort's ``gram``.
-        background: (voxels,) that subject's mean image, if there is one.
+        grams: (subjects, conditions, conditions) each subject's own part of that.
+        background: (voxels,) the first subject's mean image, if there is one.
         units: The effects' units.
         warnings: What the subjects' data gave rise to.
     """
@@ -46,6 +47,7 @@ class Reduced(NamedTuple):
     blocks: Blocks
     observed: np.ndarray
     design: xr.Dataset
+    grams: np.ndarray
     background: np.ndarray | None
     units: str
     warnings: list[str]
@@ -88,11 +90,13 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
         subject = blocks.arrange(_equalised(statistics, level_variance), model.likelihood_weight)
         spool.append(subject)
         observed = blocks.collect(subject.observed[None])[0]
-        gram = np.sum(statistics.gram[:, usual], axis=0, dtype=float)
+        # The statistics' own gram is float32, too coarse to show what cannot be estimated.
+        own_design = design_group(study, typical)
+        gram = own_design["gram"].values
         digests.append(_Digest(survey, observed, gram, np.array(len(subject.dof))))
-        notes.append((study.units, _subject_warnings(study, typical)))
+        notes.append((study.units, [*study.warnings, *design_warnings(study, typical)]))
         if index == shards.own[0]:
-            design, background = design_group(study, typical), study.mean
+            design, background = own_design, study.mean
 
     cohort_digest = shards.gather(_stack(digests))
     notes = [note for part in shards.share(notes) for note in part]
@@ -104,6 +108,7 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
         blocks,
         cohort_digest.observed,
         design,
+        cohort_digest.gram,
         background,
         _common_units(cohort, [units for units, _ in notes]),
         _merge_warnings(cohort, [warnings for _, warnings in notes]),
@@ -168,10 +173,6 @@ def _choose_prior(
 
 def _setting(value: float | str, learnt: Any) -> np.ndarray:
     return np.full(np.shape(learnt), learnt if value == "learn" else value, float)
-
-
-def _subject_warnings(study: Study, design: list[np.ndarray]) -> list[str]:
-    return [*study.warnings, *design_warnings(study, design)]
 
 
 def _common_units(cohort: Cohort, units: list[str]) -> str:

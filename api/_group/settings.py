@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from .._activation.settings import PAPER_SETTINGS, ActivationModel, Learnt
+from .._methods import MCMC, Method
+from ..study import InputError
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,5 +53,9 @@ class Group(ActivationModel):
         self._require_above(0, "subject_concentration", "group_concentration")
         self._require_above(1, "components", "atoms")
         self._require_at_most(coupling=10, memory_points=256, components=100, atoms=100)
-        if self.importance_samples is not None:
-            self._require_at_most(importance_samples=1000)
+        self._require_at_most(importance_samples=1000)
+
+    def _check_method(self, method: Method) -> None:
+        super()._check_method(method)
+        if isinstance(method, MCMC) and self.importance_samples is not None:
+            raise InputError("importance_samples is for --method vb or svi, not for mcmc.")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from .._conditions import regressing_out
 from .._fit import entry_for, fit_loaded
 from .._job import Job
 from .._methods import MCMC, Method
@@ -17,14 +18,12 @@ from .._resuming import refusing_bad_checkpoints
 from .._settings import TimeSeriesModel
 from .._spike_slab.settings import SpikeSlab
 from ..inference.checkpoint import Checkpoint, fingerprint
-from ..models.hrf import regressors
 from ..results import Map, Result, background_group
-from ..study import InputError, ReadOptions, Run, Study, load_study
+from ..study import InputError, ReadOptions, Study, load_study
 from .designs import Kind, made_up_events
 from .verdict import judge
 
 _KINDS: tuple[Kind, Kind] = ("block", "event")
-_TASK_DELAYS = (4.0, 6.0, 8.0)  # seconds; together they span early, usual and late responses
 _FEWEST_FREE_SCANS = 20
 
 
@@ -64,7 +63,7 @@ def sham(
     conditions = len(study.conditions)
     null = dataclasses.replace(
         study,
-        runs=tuple(_without_task(run, conditions) for run in study.runs),
+        runs=tuple(regressing_out(run, np.ones(conditions, bool)) for run in study.runs),
         conditions=("sham",),
         warnings=(),
     )
@@ -104,16 +103,6 @@ def sham(
         warnings=study.warnings,
         diagnostics=diagnostics,
     )
-
-
-def _without_task(run: Run, conditions: int) -> Run:
-    """Add the task's responses to the nuisance terms, which also counts the freedom they take."""
-    task = np.hstack(list(regressors(run.events, run.frame_times, conditions, "spm", _TASK_DELAYS)))
-    size = np.linalg.norm(task, axis=0)
-    basis, strength, _ = np.linalg.svd(
-        np.hstack([run.nuisance, task[:, size > 0] / size[size > 0]]), full_matrices=False
-    )
-    return dataclasses.replace(run, nuisance=basis[:, strength > 1e-6])
 
 
 def _fit_designs(

@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._conditions import with_conditions
 from .._job import Job
 from .._methods import MCMC, SVI, Method
 from ..inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ..inference.smoothing._moments import FieldPosterior
 from ..models.smoothing.lattice import build_lattice
 from ..results import Result
-from ..study import InputError, Study
+from ..study import Study
 from .decorrelation import decorrelating_matrix, in_conditions
 from .memory import require_room
 from .problem import (
@@ -23,7 +24,6 @@ from .problem import (
     fittable_conditions,
     run_regressors,
     with_chosen_hrf,
-    with_conditions,
 )
 from .sampling import Fit, sample
 from .settings import SmoothingModel, Spatial, SpatioTemporal, Temporal
@@ -50,8 +50,6 @@ def fit_posterior(
     study: Study, model: SmoothingModel, method: Method, job: Job
 ) -> tuple[Study, Problem, Fit]:
     """Fit without making maps. The study comes back with only the conditions that were fitted."""
-    if isinstance(method, SVI) and method.batch_size is not None:
-        raise InputError("The spatial model uses all voxels in every step. Leave out batch_size.")
     study = _without_silent_conditions(study, model)
     responses = np.concatenate(run_regressors(study, model))
     if not (isinstance(model, Spatial) and model.decorrelate and len(study.conditions) > 1):

@@ -6,12 +6,13 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._conditions import with_conditions
 from ..models.hrf import regressors
 from ..models.smoothing.autoregression import estimate_partials
 from ..models.smoothing.design import Design, Model, Role, build_design
 from ..models.smoothing.prior import Prior, build_prior
 from ..models.smoothing.statistics import Statistics, reduce_series
-from ..study import Events, InputError, Study, require_estimable
+from ..study import InputError, Study, require_estimable
 from .settings import SmoothingModel, Spatial, TimeVaryingModel
 
 _LEAST_SPARE_SCANS = 4
@@ -80,18 +81,6 @@ def fittable_conditions(study: Study, responses: Sequence[np.ndarray]) -> list[i
     unit = np.eye(len(study.conditions))
     require_estimable(study, responses, {study.conditions[index]: unit[index] for index in kept})
     return kept
-
-
-def with_conditions(study: Study, kept: Sequence[int]) -> Study:
-    """The study with only some of its conditions, given in rising order."""
-    runs = []
-    for run in study.runs:
-        own = np.isin(run.events.condition, kept)
-        parts = {name: values[own] for name, values in vars(run.events).items()}
-        events = Events(**parts | {"condition": np.searchsorted(kept, parts["condition"])})
-        runs.append(dataclasses.replace(run, events=events))
-    names = tuple(study.conditions[index] for index in kept)
-    return dataclasses.replace(study, runs=tuple(runs), conditions=names)
 
 
 def build_problem(study: Study, model: SmoothingModel, responses: np.ndarray) -> Problem:

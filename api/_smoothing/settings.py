@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
+from .._methods import SVI, Method
 from .._settings import TimeSeriesModel
+from ..study import InputError
 
 _PAPER = {
     "scaling": "none",
@@ -75,6 +77,12 @@ class Spatial(SmoothingModel):
     }
     calibrate: bool = True
     decorrelate: bool = True
+
+    def _check_method(self, method: Method) -> None:
+        if isinstance(method, SVI) and method.batch_size is not None:
+            raise InputError(
+                "The spatial model uses all voxels in every step. Leave out batch_size."
+            )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

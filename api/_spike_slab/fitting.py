@@ -22,7 +22,7 @@ from ..results import (
     find_peak_voxels,
     select_fdr,
 )
-from ..study import InputError, Study
+from ..study import Study
 from .estimates import Estimates
 from .optimising import optimise
 from .problem import Problem, build_problem
@@ -38,8 +38,6 @@ def fit_study(
     study: Study, model: SpikeSlab, method: Method, contrasts: Mapping[str, np.ndarray], job: Job
 ) -> Result:
     """Fit one subject. ``contrasts`` maps each name to its (conditions,) weights."""
-    if model.sampler != "gibbs" and not isinstance(method, MCMC):
-        raise InputError(f"sampler={model.sampler} is for the method mcmc, not for {method.name}.")
     problem = build_problem(study, model, method.batch_size if isinstance(method, SVI) else None)
     estimates = estimate(study, problem, model, method, job)
     return assemble(study, problem, estimates, model, method, contrasts, job)

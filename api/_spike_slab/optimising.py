@@ -10,19 +10,18 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from .._activation.checks import correlation_warnings, elbo_warnings
 from .._job import Job
 from .._methods import SVI, VB
 from ..inference.spike_slab import vb
 from ..inference.spike_slab.target import Target
 from ..results import consensus_clusters
-from ..study import InputError
 from .estimates import Estimates, draws_to_keep
 from .settings import SpikeSlab
 
 _PASSES = 300
 _SVI_PASSES = 60
 _TOLERANCE = 1e-2  # nats per voxel
-_CORRELATED = 0.5
 
 
 def optimise(target: Target, model: SpikeSlab, method: VB | SVI, job: Job) -> Estimates:
@@ -45,12 +44,7 @@ def optimise(target: Target, model: SpikeSlab, method: VB | SVI, job: Job) -> Es
     means = {**local.moments._asdict(), "log_variance": local.log_variance, "memory": local.memory}
     means = {name: target.to_voxels(value).astype(float) for name, value in means.items()}
     cluster = consensus_clusters(target.to_voxels(local.cluster)[None])
-    warnings = _correlation_warnings(target)
-    if not settled:
-        key = "iterations" if isinstance(method, VB) else "steps"
-        warnings.append(
-            f"The ELBO was still rising when the fit stopped. Raise it with --set {key}=N."
-        )
+    gram = target.statistics.gram.sum(axis=0)[len(target.prior.delays) // 2]
     return Estimates(
         **means,
         cluster=cluster,
@@ -60,29 +54,24 @@ def optimise(target: Target, model: SpikeSlab, method: VB | SVI, job: Job) -> Es
         ),
         groups={"optimisation": xr.Dataset({"elbo": ("iteration", elbo)})},
         diagnostics={"iterations": len(elbo), "elbo": elbo[-1], "converged": bool(settled)},
-        warnings=warnings,
+        warnings=[*correlation_warnings(gram), *elbo_warnings(settled, method)],
     )
 
 
 # Cached, so that a second fit compiles nothing.
 @functools.cache
 def _coordinate(clusters: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    kernel = vb.build_kernel()
-    return functools.partial(vb.init, clusters=clusters), lambda _, state, target: kernel(
-        state, target
-    )
+    init, kernel = functools.partial(vb.init, clusters=clusters), vb.build_kernel()
+    return init, lambda key, state, target: kernel(state, target)
 
 
 @functools.cache
 def _stochastic(clusters: int, rate: float) -> tuple[Callable[..., Any], Callable[..., Any]]:
     from ..inference.spike_slab import svi  # imports optax
 
-    if rate > 1:
-        raise InputError("learning_rate must be at most 1 here: it weighs a running average.")
     optimiser = svi.default_optimiser(rate)
-    return functools.partial(svi.init, optimiser=optimiser, clusters=clusters), svi.build_kernel(
-        optimiser
-    )
+    init = functools.partial(svi.init, optimiser=optimiser, clusters=clusters)
+    return init, svi.build_kernel(optimiser)
 
 
 def _ascend(
@@ -126,16 +115,3 @@ def _draw_effects(
         noise = rng.standard_normal(len(active), np.float32)
         draw.flat[active] = mean.take(active) + spread.take(active) * noise
     return draws
-
-
-def _correlation_warnings(target: Target) -> list[str]:
-    gram = target.statistics.gram.sum(axis=0)[len(target.prior.delays) // 2]
-    size = np.sqrt(np.maximum(np.diag(gram), 1e-30))
-    largest = np.abs(np.triu(gram / np.outer(size, size), 1)).max()
-    if largest < _CORRELATED:
-        return []
-    return [
-        f"Some conditions' responses are correlated (up to {largest:.2f}). A variational fit "
-        "treats their effects as independent, and is too sure which one is at work. Use --method "
-        "mcmc for the final maps."
-    ]

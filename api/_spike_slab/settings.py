@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 from .._activation.settings import PAPER_SETTINGS, ActivationModel, Learnt
+from .._methods import MCMC, Method
 from ..study import InputError
 
 _MOST_CLUSTERS = 254  # labels are stored in one byte
@@ -47,4 +48,11 @@ class SpikeSlab(ActivationModel):
             raise InputError(
                 f"clusters must be an even number from 2 to {_MOST_CLUSTERS}, not {self.clusters}: "
                 "the sampler splits and merges them in pairs."
+            )
+
+    def _check_method(self, method: Method) -> None:
+        super()._check_method(method)
+        if self.sampler != "gibbs" and not isinstance(method, MCMC):
+            raise InputError(
+                f"sampler={self.sampler} is for the method mcmc, not for {method.name}."
             )

@@ -180,6 +180,51 @@ def test_bad_arguments_are_refused_before_any_fitting(tmp_path, capsys, no_fitti
     assert words in capsys.readouterr().err
 
 
+def region_subjects(*designs):
+    """A subject of three regions of noise for each mapping from conditions to onsets."""
+    generator = np.random.default_rng(0)
+    return [
+        {
+            "subject": str(number),
+            "bold": pd.DataFrame(generator.normal(size=(110, 3)), columns=list("xyz")),
+            "events": pd.concat(
+                pd.DataFrame({"onset": onset, "duration": 8, "trial_type": name})
+                for name, onset in design.items()
+            ),
+        }
+        for number, design in enumerate(designs)
+    ]
+
+
+@pytest.mark.parametrize("lag", range(8))
+def test_a_contrast_that_no_subject_can_estimate_is_refused(no_fitting, lag):
+    onset = 12 + 24 * np.arange(8) + lag / 3
+    design = {"a": onset[::2], "b": onset[1::2], "both": onset}
+    with pytest.raises(boldjax.InputError, match="cannot estimate the contrast"):
+        boldjax.fit_group(region_subjects(design, design), contrasts={"c": "both"}, tr=2)
+
+
+def test_a_variational_fit_warns_if_one_subjects_conditions_are_correlated():
+    onset = 12.0 + 48 * np.arange(4)
+    apart, close = ({"a": onset, "b": onset + lag} for lag in (24, 2))
+
+    def warnings(*designs):
+        result = boldjax.fit_group(
+            region_subjects(*designs), model=MODEL, method=boldjax.VB(), tr=2
+        )
+        return [warning for warning in result.warnings if "are correlated" in warning]
+
+    assert not warnings(apart, apart, {"a": onset})
+    (warning,) = warnings(apart, apart, close)
+    study = boldjax.study.load_study(
+        *(region_subjects(close)[0][k] for k in ("bold", "events")), tr=2
+    )
+    (run,) = study.runs
+    responses = regressors(run.events, run.frame_times, 2, "poisson", 4.2)
+    responses -= run.nuisance @ (run.nuisance.T @ responses)
+    assert f"up to {np.corrcoef(responses.T)[0, 1]:.2f}" in warning
+
+
 def test_contrasts_of_regions_allow_for_subjects_who_lack_a_condition():
     generator = np.random.default_rng(0)
     effects = pd.DataFrame(
