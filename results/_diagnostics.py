@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..study import InputError
+from ..study._notes import listed
 from ._run_length import raftery_lewis
 
 R_HAT_LIMIT = 1.05
@@ -102,7 +103,8 @@ def _warnings(
     warnings = []
     if broken := [name for name, row in diagnostics["quantities"].items() if row["mean"] is None]:
         warnings.append(
-            f"Some draws of {_some(broken)} are not finite numbers. Do not rely on this fit."
+            f"Some draws of {listed(broken, _MOST_NAMED)} are not finite numbers. "
+            "Do not rely on this fit."
         )
     if diagnostics["draws"] < _LEAST_DRAWS:
         warnings.append("There are too few draws to check convergence. Raise --draws.")
@@ -110,22 +112,17 @@ def _warnings(
         warnings.append("One chain cannot show that a fit has converged. Use --chains 2 or more.")
     if apart := [name for name, value in r_hats.items() if value >= R_HAT_LIMIT]:
         warnings.append(
-            f"The chains disagree about {_some(apart)} (R-hat up to {max(r_hats.values()):.2f}; "
-            f"it should be under {R_HAT_LIMIT}), so another seed may give other results. "
-            "Raise --warmup and --draws."
+            f"The chains disagree about {listed(apart, _MOST_NAMED)} (R-hat up to "
+            f"{max(r_hats.values()):.2f}; it should be under {R_HAT_LIMIT}), so another seed may "
+            "give other results. Raise --warmup and --draws."
         )
     elif few := [name for name, value in sizes.items() if value < LEAST_EFFECTIVE_DRAWS]:
         warnings.append(
-            f"The chains hold few independent draws of {_some(few)} (as few as "
+            f"The chains hold few independent draws of {listed(few, _MOST_NAMED)} (as few as "
             f"{int(min(sizes.values()))}; {LEAST_EFFECTIVE_DRAWS} are advised), so those "
             "estimates are rough. Raise --draws."
         )
     return warnings
-
-
-def _some(names: list[str]) -> str:
-    rest = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def _is_usable(draws: np.ndarray) -> bool:

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ...study import RegionSpace, Space
+from ...study._notes import counted
 from .._result import Result
 from .._selection import find_peak_voxels
-from .blocks import Block, Details, Section, Table, Tabs, Text, counted, readable
+from .blocks import Block, Details, Section, Table, Tabs, Text, readable
 from .brain import place_noun, show_map
 
 _MOST_PEAKS = 12

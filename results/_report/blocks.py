@@ -131,8 +131,3 @@ def aligned(cells: Iterable[Any]) -> list[str]:
         readable(None) if pd.isna(cell) else f"{cell:z,.{decimals}f}".replace("-", "−")
         for cell in column
     ]
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as ``"1 run"`` or ``"1,200 voxels"``."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -81,7 +81,7 @@ def show_map(
         label: What the values are, with their units.
         scale: ``"signed"`` (blue, white, red), ``"activation"`` (signed and bright, for use with
             ``where``), ``"probability"`` (0 to 1), ``"range"`` or ``"categories"`` (from 1).
-        limits: The values at the ends of the colour bar; by default taken from the map.
+        limits: The ends of the colour bar, or of the bars' axis; by default taken from the map.
         order: All the categories, if they have an order that their colours should follow.
         where: (voxels,) booleans. The other voxels show the background.
         through: Voxels, most important first, that slices should pass through.
@@ -98,7 +98,7 @@ def show_map(
     else:
         colours[shown], legend = paint(values[shown], scale, limits, label)
     if isinstance(result.space, RegionSpace):
-        return _bars(result.space, values, shown, colours, scale, label, caption)
+        return _bars(result.space, values, shown, colours, scale, limits, label, caption)
     view = _View(result.space, np.zeros((0, 3)) if points is None else points)
     panels = [view.slice(colours, cut) for cut in view.cuts(count, through)]
     strength = np.where(shown, np.abs(values), -1)
@@ -201,6 +201,7 @@ def _bars(
     shown: np.ndarray,
     colours: np.ndarray,
     scale: Scale,
+    limits: tuple[float, float] | None,
     label: str,
     caption: str,
 ) -> Bars:
@@ -209,8 +210,9 @@ def _bars(
         listed = listed[np.lexsort((-np.abs(values[listed]), ~shown[listed]))][:_MOST_BARS]
         caption = f"The top {_MOST_BARS} of {space.size:,} regions; regions.tsv has all. {caption}"
     lengths = np.ones(space.size) if scale == "categories" else values
-    low = lengths[listed].min(initial=0)
-    span = (lengths[listed].max(initial=scale == "probability") - low) or 1
+    ends = np.array(limits or ((0, 1) if scale == "probability" else lengths[listed]), float)
+    low, high = ends.min(initial=0), ends.max(initial=0)  # bars start at zero
+    lengths, span = lengths.clip(low, high), (high - low) or 1
     plain = np.where(values < 0, "#3c7fc4", "#d9532c")
     rows = [
         (

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...study._notes import counted
 from .._diagnostics import LEAST_EFFECTIVE_DRAWS, R_HAT_LIMIT, diagnose, scalar_traces
 from .._result import Result
 from . import plots
-from .blocks import Block, Facts, Section, Text, counted, readable
+from .blocks import Block, Facts, Section, Text, readable
 
 _MOST_POINTS = 400
 _MOST_TRACES = 120

@@ -6,23 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from ...study._notes import counted
 from .._result import Result
 from .._selection import find_peak_voxels
 from . import plots
 from .activation import contrast_section, peak_table, selection_sentence
-from .blocks import (
-    Block,
-    Columns,
-    Details,
-    Facts,
-    Section,
-    Slider,
-    Table,
-    Tabs,
-    Text,
-    counted,
-    readable,
-)
+from .blocks import Block, Columns, Details, Facts, Section, Slider, Table, Tabs, Text, readable
 from .brain import place_noun, show_map
 from .convergence import convergence_section
 from .methods import likelihood_power

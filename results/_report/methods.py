@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ...study._notes import counted
 from .._result import Result
-from .blocks import counted
 from .brain import place_noun
 
 

@@ -11,9 +11,10 @@ import jinja2
 import pandas as pd
 
 from ...study import InputError
+from ...study._notes import counted
 from .._result import Result
 from .._summary import plain
-from .blocks import Details, Section, Table, counted, readable
+from .blocks import Details, Section, Table, readable
 from .brain import place_noun
 from .plots import styled
 

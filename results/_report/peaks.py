@@ -1,7 +1,6 @@
 """The report on activation units: their summary, where they lie, and each subject's fit."""
 
 import numpy as np
-import pandas as pd
 
 from .._result import Result
 from . import plots
@@ -116,7 +115,7 @@ def _subject(result: Result, name: str) -> list[Block]:
         f"Units in the most probable pattern: {len(own)}. The posterior mean of their number is "
         f"{readable(count['mean'])}, with a 95% interval from {count['lower']} to {count['upper']}."
     )
-    listing = [Details("Units, highest first", [Table(pd.DataFrame(own))])] if len(own) else []
+    listing = [Details("Units, highest first", [Table(own)])] if len(own) else []
     return [Text(text), Columns(maps), *listing]
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
+from ...study._notes import counted
 from .._result import Result
 from . import plots
-from .blocks import Block, Table, counted
+from .blocks import Block, Table
 from .brain import place_noun
 
 _LEVEL = 0.05

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ...study._notes import counted
 from .._result import Result
 from . import plots
 from .activation import activation_blocks
-from .blocks import Block, Details, Section, Tabs, Text, counted, readable
+from .blocks import Block, Details, Section, Tabs, Text, readable
 from .brain import place_noun, show_map
 from .convergence import convergence_section
 from .methods import data_sentences

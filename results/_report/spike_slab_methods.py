@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from ...study._notes import counted
 from .._result import Result
-from .blocks import Block, Table, Text, counted
+from .blocks import Block, Table, Text
 from .brain import place_noun
 from .methods import data_sentences, likelihood_power, listed
 

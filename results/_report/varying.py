@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ...study._notes import counted
 from .._contrasts import contrast_maps
 from .._expressions import parse_contrast
 from .._result import Result
 from .._selection import find_peak_voxels
 from . import plots
 from .activation import peak_table, place_name
-from .blocks import Block, Columns, Details, Heading, Slider, Text, counted, readable
+from .blocks import Block, Columns, Details, Heading, Slider, Text, readable
 from .brain import place_noun, show_map
 from .series import mark_runs, time_label, timeline
 

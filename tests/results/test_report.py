@@ -138,6 +138,21 @@ def test_left_is_left_however_the_file_is_stored(turn):
     assert [coloured(view) for view in block.projections] == [[[4, 4]], [[4, 0]], [[1, 0]]]
 
 
+@pytest.mark.parametrize(
+    ("options", "bars"),
+    [
+        ({}, [(0, 25), (25, 25), (25, 75)]),
+        ({"limits": (-2, 2)}, [(37.5, 12.5), (50, 12.5), (50, 37.5)]),
+        ({"limits": (-1, 1)}, [(25, 25), (50, 25), (50, 50)]),
+    ],
+)
+def test_bars_for_regions_keep_to_shared_limits(options, bars):
+    result = Result(model="group", space=RegionSpace(("V1", "V2", "MT")), maps=[])
+    rows = show_map(result, np.array([-0.5, 0.5, 1.5]), "", **options).rows
+    assert [row[3:] for row in rows] == bars
+    assert rows[-1][1] == "1.50"
+
+
 def test_a_contrast_claims_no_more_certainty_than_its_draws_give():
     result = made_up_result()
     result.contrast("face - house")
