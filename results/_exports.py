@@ -3,7 +3,6 @@
 import hashlib
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -21,7 +20,7 @@ def map_file_names(maps: Sequence[Map], entities: str) -> list[str]:
     """Name each map's file like a BIDS derivative; no two agree, even ignoring letter case."""
     if not re.fullmatch(r"[A-Za-z0-9_+-]*", entities):
         raise InputError(f"The entities {entities!r} may hold only letters, digits, -, _ and +.")
-    subjects = _labels(one.subject for one in maps)
+    subjects = _labels((one.subject for one in maps), prefix="sub-")
     names = _labels(one.name for one in maps)
     files = []
     for one in maps:
@@ -36,18 +35,18 @@ def map_file_names(maps: Sequence[Map], entities: str) -> list[str]:
     return files
 
 
-def _labels(texts: Iterable[str | None]) -> dict[str, str]:
+def _labels(texts: Iterable[str | None], prefix: str = "") -> dict[str, str]:
     """Letters and digits for each text. A shared label stays with the first text to use it."""
     labels: dict[str, str] = {}
-    taken: Counter[str] = Counter()
+    taken: set[str] = set()
     for text in dict.fromkeys(text for text in texts if text is not None):
-        spelt = re.sub(r"\s-\s", " minus ", text.removeprefix("sub-"))
+        spelt = re.sub(r"\s-\s", " minus ", text.removeprefix(prefix))
         letters = unicodedata.normalize("NFKD", spelt).encode("ascii", "ignore").decode()
         first, *rest = re.findall("[A-Za-z0-9]+", letters) or [""]
         label = (first + "".join(word[0].upper() + word[1:] for word in rest))[:_LONGEST_LABEL]
-        while not label or taken[label.lower()]:
+        while not label or label.lower() in taken:
             label += hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:6]
-        taken[label.lower()] += 1
+        taken.add(label.lower())
         labels[text] = label
     return labels
 

@@ -73,6 +73,12 @@ def test_any_names_get_plain_files_of_their_own(tmp_path):
     assert_same_result(boldjax.load(folder), Result(model="group", space=space, maps=maps))
 
 
+def test_only_a_subject_loses_its_prefix_in_a_file_name(tmp_path):
+    maps = [Map("effect", np.ones(1), "sub-threshold", "sub-01")]
+    Result(model="group", space=ball((1, 1, 1)), maps=maps).save(tmp_path, report=False)
+    assert (tmp_path / "sub-01_contrast-subThreshold_stat-effect_statmap.nii.gz").exists()
+
+
 def test_entities_stay_in_the_file_names(tmp_path):
     result = made_up_result()
     result.entities = "sub-01_task-faces"
