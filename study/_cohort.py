@@ -1,7 +1,7 @@
 """Many subjects on one space: all checked at the start, then read one at a time."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -146,7 +146,11 @@ def _plan_subject(subject: Subject, reading: Reading, notes: Notes) -> list[RunP
 
 
 def _all_one_path(cells: Sequence[Any]) -> bool:
-    return all(map(is_path, cells)) and len(set(cells)) == 1
+    """Whether every cell names the same file, perhaps as ``NAME=FILE``."""
+    held = (
+        item for cell in cells for item in (cell.values() if isinstance(cell, Mapping) else [cell])
+    )
+    return all(map(is_path, held)) and all(cell == cells[0] for cell in cells)
 
 
 def _common_voxels(

@@ -21,6 +21,7 @@ from ._timing_files import Clock, holds_only_numbers, read_timing_file
 from ._trials import Trials, trials_from_table
 
 _RUN_IN_NAME = re.compile(r"(?:^|[_.-])run[_-]?[0-9]+", re.IGNORECASE)
+_WHOSE_IN_NAME = re.compile(r"^(?:(?:sub|ses)-[A-Za-z]*[0-9][A-Za-z0-9]*_)+")
 _LARGEST_VALUE = 1e15
 _EARLY_END = 0.75  # of the run
 
@@ -108,7 +109,8 @@ def _named_sources(sources: Any) -> Iterator[tuple[str | None, Any]]:
 
 
 def _condition_name(path: Path) -> str:
-    name = as_seen(stem(path))
+    """A file's name, without the parts that differ between subjects and runs."""
+    name = _WHOSE_IN_NAME.sub("", as_seen(stem(path)))
     return _RUN_IN_NAME.sub("", name).strip("_.-") or "task"
 
 

@@ -60,9 +60,16 @@ def existing(source: str | os.PathLike[str]) -> Path:
 
 def matching(pattern: str | os.PathLike[str]) -> list[Path]:
     """The files that a wildcard pattern matches, in natural order; else the one that is named."""
-    is_literal = exists(pattern) or "\0" in str(pattern)
-    found = [] if is_literal else glob.glob(os.path.expanduser(pattern))  # noqa: PTH111, PTH207
-    return sorted(map(Path, found), key=natural_key) or [existing(pattern)]
+    is_literal = exists(pattern) or "\0" in str(pattern) or not re.search(r"[*?[]", str(pattern))
+    found = [] if is_literal else _expand(Path(os.path.expanduser(pattern)))  # noqa: PTH111
+    return sorted(found, key=natural_key) or [existing(pattern)]
+
+
+def _expand(pattern: Path) -> list[Path]:
+    """Folders that exist are meant literally, even one named like ``study [2024]``."""
+    root = next(filter(exists, pattern.parents), Path(pattern.anchor))
+    inside = glob.glob(str(pattern.relative_to(root)), root_dir=root)  # noqa: PTH207
+    return [root / name for name in inside]
 
 
 def natural_key(name: object) -> list[str | int]:

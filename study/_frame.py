@@ -12,7 +12,7 @@ from ._images import Image, read_image, require_same_grid
 from ._masks import compute_mask, read_mask
 from ._neighbours import with_neighbours
 from ._notes import Notes, label_of
-from ._options import Reading
+from ._options import FILE_OPTIONS, Reading
 from ._plan import RunPlan, Scans
 from ._regions import SeriesTable, in_order_of, parcel_space, read_labels
 from ._space import RegionSpace, Space, VoxelSpace
@@ -82,9 +82,8 @@ def describe_options(reading: Reading) -> dict[str, Any]:
     """The options that were given and are not recorded with each run, ready for JSON."""
     plain = ["event_units", "event_duration", "condition_column", "modulators", "censor_fd"]
     plain += ["smoothing_fwhm", "neighbour_distance"]
-    files = ("mask", "parcellation", "region_names", "neighbours", "centroids")
     given = {key: value for key in plain if (value := getattr(reading, key))}
-    for key in files:
+    for key in FILE_OPTIONS:
         if (source := getattr(reading, key)) is not None:
             labels = [str(one) if is_path(one) else "in memory" for one in as_list(source)]
             given[key] = ", ".join(labels)

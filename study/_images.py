@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ from nibabel import orientations
 from nibabel.spatialimages import SpatialImage
 
 from ._errors import InputError
-from ._files import existing, is_path, matching, natural_key
+from ._files import existing, is_path, matching, natural_key, stem
 from ._limits import MAX_GRID_VOXELS, require_memory
 from ._notes import label_of
 from ._volumes import require_complete, stored_type, stream_volumes, volume_count
@@ -23,6 +24,8 @@ _IMAGE_ENDINGS = tuple(
     for ending in (".nii", ".hdr", ".img", ".mgh", ".mgz", ".head", ".brik", ".gii", ".mnc")
     for compression in ("", ".gz", ".bz2", ".zst")
 )
+_HEADER_HALF = re.compile(r"\.(hdr|head)(\.\w+)?$", re.IGNORECASE)
+_DATA_HALF = re.compile(r"\.(img|brik)(\.\w+)?$", re.IGNORECASE)
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 _GRID_TOLERANCE = 0.01  # of a voxel; tools round affines differently
 
@@ -141,9 +144,13 @@ def image_files(source: Any) -> list[Path]:
         return paths
     if len(paths) == 1:
         paths = [path for path in paths[0].iterdir() if not path.name.startswith(".")]
-    # An Analyze or AFNI image is a pair of files, of which the header stands for both.
-    data_halves = (".img", ".img.gz", ".brik", ".brik.gz")
-    images = [p for p in paths if is_image_name(p) and not p.name.lower().endswith(data_halves)]
+    # An Analyze or AFNI image is a pair of files. Where both are listed, the header stands for it.
+    headed = {path.parent / stem(path) for path in paths if _HEADER_HALF.search(path.name)}
+    images = [
+        path
+        for path in filter(is_image_name, paths)
+        if not (_DATA_HALF.search(path.name) and path.parent / stem(path) in headed)
+    ]
     if not images:
         raise InputError(f"{source} holds no NIfTI or Analyze images. Check the path.")
     return sorted(images, key=natural_key)

@@ -168,7 +168,7 @@ def _is_comment(row: Row, width: int, separator: str) -> bool:
 
 
 def _is_header(rows: list[Row]) -> bool:
-    """Whether the first row holds names: words, or rising integers above other numbers."""
+    """Whether the first row holds names: words, or distinct integers above other numbers."""
     if not _is_numeric(rows[0]):
         return True
     cells = [cell for cell in rows[0].cells if cell]
@@ -176,8 +176,9 @@ def _is_header(rows: list[Row]) -> bool:
         return False
     below = [cell for row in rows[1:_LINES_SAMPLED] for cell in row.cells]
     fractions = sum("." in cell or "," in cell for cell in below)
-    rising = all(first < second for first, second in itertools.pairwise(map(int, cells)))
-    return rising and fractions > len(below) / 2
+    # Two values may both be whole by chance, so two count as labels only if they rise.
+    are_labels = len(set(cells)) == len(cells) and (len(cells) > 2 or int(cells[0]) < int(cells[1]))
+    return are_labels and fractions > len(below) / 2
 
 
 def _without_row_numbers(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:

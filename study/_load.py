@@ -129,8 +129,8 @@ def _read_run(
     series[~plan.kept] = 0
     moments = moments_of(series, plan.kept)
     valid = moments.varies
-    if not valid.any() or not (reading.smoothing_fwhm or frame.member is not None):
-        _require_some(valid, [plan])
+    _require_some(valid, [plan])
+    if not reading.smoothing_fwhm and frame.member is None:
         return series, moments
     if reading.smoothing_fwhm and isinstance(frame.source, VoxelSpace):
         smooth(series, frame.source, valid, reading.smoothing_fwhm)

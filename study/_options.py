@@ -10,6 +10,7 @@ from ._errors import InputError
 
 EVENT_UNITS = ("seconds", "scans", "ms")
 EVENT_FORMATS = ("fsl", "afni")
+FILE_OPTIONS = ("mask", "parcellation", "region_names", "neighbours", "centroids")
 
 
 class ReadOptions(TypedDict, total=False):

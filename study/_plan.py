@@ -92,6 +92,12 @@ def _open_run(source: Any, what: str, notes: Notes) -> Scans:
             f"{run.label} is a single 3D volume, but a run is a series of them. Give a 4D image "
             "(x, y, z, scans), or the run's 3D volumes as one folder or one quoted pattern."
         )
+    if isinstance(run, Image) and 1 < len(run._parts) < run.volumes:
+        raise InputError(
+            f"{run.label} holds {len(run._parts)} images that are not all single volumes, so they "
+            "are not one run. Give each 4D image as a run of its own: by name, with a pattern that "
+            "is not quoted, or in its own row of a subjects table."
+        )
     if not MIN_SCANS <= run.volumes <= MAX_SCANS:
         raise InputError(
             f"{run.label} has {counted(run.volumes, 'scan')}, but a run must have from {MIN_SCANS} "
@@ -109,7 +115,9 @@ def _is_table(source: Any) -> bool:
 def _refuse_mixed_series(source: Any) -> None:
     """SPM leaves every stage of preprocessing, and their means, in a run's folder."""
     files = image_files(source) if is_path(source) else []
-    series = dict.fromkeys(re.sub("[0-9]+", "*", file.name) for file in files)
+    series = dict.fromkeys(
+        re.sub("[0-9]+", "*", file.name.replace(".img", ".hdr")) for file in files
+    )
     if len(series) > 1:
         raise InputError(
             f"{source} holds more than one series of images: {listed(series, most=6)}. "

@@ -51,8 +51,6 @@ def standardise(
 
 def keep_columns(series: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """``series[:, keep]``, packed into the same memory."""
-    if keep.all():
-        return series
     columns = np.flatnonzero(keep)
     packed = series.reshape(-1)[: len(series) * columns.size].reshape(len(series), -1)
     for block in _blocks(*series.shape):

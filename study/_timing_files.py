@@ -17,6 +17,7 @@ from ._tables import parse_table
 from ._trials import Trials
 
 _AFNI_EVENT = re.compile(r"(?P<onset>[^*:]+)(?:\*(?P<amplitude>[^*:]+))?(?::(?P<duration>[^*:]+))?")
+_AFNI_FILLER = re.compile(r"-1[*:].+")  # such as -1:1, written for a run without events
 
 
 class Clock(NamedTuple):
@@ -51,7 +52,7 @@ def read_timing_file(
         return [Trials.of(label, name, [], [], [])]
     if (reading.event_format or _format_of(rows, label, len(clocks))) == "fsl":
         return [_fsl_trials(text, label, name)]
-    runs = [_afni_row(row, label, name) for row in rows]
+    runs = [_afni_row(row, label, name, notes) for row in rows]
     if all(len(row.cells) == 1 and is_number(row.cells[0]) for row in rows):
         return _afni_column(Trials.join(runs), clocks, reading, notes)
     if len(runs) != len(clocks):
@@ -103,8 +104,11 @@ def _fsl_trials(text: str, label: str, name: str) -> Trials:
     return Trials.of(label, name, onset, duration, weight).select(weight != 0)
 
 
-def _afni_row(row: Row, label: str, name: str) -> Trials:
-    events = [_afni_event(cell, f"{label}, line {row.line}") for cell in row.cells if cell != "*"]
+def _afni_row(row: Row, label: str, name: str, notes: Notes) -> Trials:
+    cells = [cell for cell in row.cells if cell != "*"]
+    if len(cells) == 1 and _AFNI_FILLER.fullmatch(cells[0]):
+        notes.add(f"a row of only {quoted(cells.pop())} was read as a run without events.", label)
+    events = [_afni_event(cell, f"{label}, line {row.line}") for cell in cells]
     return Trials.of(label, name, *np.reshape(events, (-1, 3)).T)
 
 

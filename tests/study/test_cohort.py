@@ -84,3 +84,16 @@ def test_a_pattern_gives_a_subject_one_timing_file_per_condition(folder):
     study = load_cohort(saved(folder / "subjects.tsv", text)).load(0)
     assert event_rows(study, 0) == [("x", 4, 2, 1), ("y", 60, 1, 1)]
     assert event_rows(study, 1) == [("x", 50, 2, 1)]
+
+
+@pytest.mark.parametrize("cell", ["{}_*.1D", "x={}_x.1D"])
+def test_timing_files_named_after_their_subjects_share_conditions(folder, cell):
+    text = "subject\tbold\tevents\n"
+    for name in ("sub-01", "sub-p02_ses-1"):
+        saved(folder / f"{name}_x.1D", "4:2\n50:2\n")
+        for run in (1, 2):
+            saved(folder / f"{name}_{run}.nii", image(volumes(run)))
+            text += f"{name}\t{name}_{run}.nii\t{cell.format(name)}\n"
+    cohort = load_cohort(saved(folder / "subjects.tsv", text))
+    assert cohort.conditions == ("x",)
+    assert event_rows(cohort.load(1), 1) == [("x", 50, 2, 1)]

@@ -163,11 +163,12 @@ def test_fsl_files_of_several_runs(tmp_path):
     [
         ("4 60\n*\n", [[(4, 0, 1), (60, 0, 1)], []]),
         ("# AFNI\n4:8 60*-2:3\n50*0.5 *\n", [[(4, 8, 1), (60, 3, -2)], [(50, 0, 0.5)]]),
+        ("-1:4 60:3\n-1:1\n", [[(-1, 4, 1), (60, 3, 1)], []]),
         ("50\n60\n", [[(50, 0, 1)], [(60, 0, 1)]]),
         ("4\n60\n130\n", [[(4, 0, 1), (60, 0, 1)], [(50, 0, 1)]]),
         ("0\n" * 30 + "1\n" + "0\n" * 48 + "1\n", [[(60, 2, 1)], [(78, 2, 1)]]),
     ],
-    ids=["star", "married", "one per run", "global times", "one row per scan"],
+    ids=["star", "married", "filler", "one per run", "global times", "one row per scan"],
 )
 def test_afni_files(tmp_path, text, expected):
     study = timed(saved(tmp_path / "a.1D", text), runs=2)

@@ -66,6 +66,9 @@ FORMS = {
     "folder": folder("nii"),
     "folder of pairs": folder("img"),
     "pattern": lambda path: folder("nii")(path) / "vol*.nii",
+    "pattern of data halves": lambda path: folder("img")(path) / "vol*.img",
+    "pattern of both halves": lambda path: folder("img")(path) / "vol*",
+    "pattern under brackets": lambda path: folder("nii")(path / "study [2]") / "vol*.nii",
     "scaled integers": scaled_integers,
     "big-endian": big_endian,
     "doubles": lambda path: saved(path / "bold.nii", image(volumes().astype(float))),
@@ -84,6 +87,19 @@ def test_any_form_of_a_run_gives_the_same_series(tmp_path, write):
     np.testing.assert_allclose(study.space.affine, AFFINE, atol=1e-5)
     np.testing.assert_allclose(study.mean, volumes().mean(axis=-1).ravel(), rtol=1e-6)
     assert study.warnings == ()
+
+
+def test_a_volume_without_its_header_is_not_skipped(tmp_path):
+    run = folder("img")(tmp_path)
+    (run / "vol7.hdr").unlink()
+    assert "vol7" in refusal(load_study, run, EVENTS, tr=2)
+
+
+def test_whole_runs_are_not_joined_into_one(tmp_path):
+    for number in (1, 2):
+        saved(tmp_path / f"run{number}.nii", image(volumes(number)))
+    for source in (tmp_path, tmp_path / "run*.nii"):
+        assert "a run of its own" in refusal(load_study, source, EVENTS, tr=2)
 
 
 def test_arrays_take_the_affine_of_the_mask():

@@ -32,11 +32,12 @@ def test_regions_are_matched_by_name_across_runs():
     assert "only one has 'MT'" in refusal(regions, [TABLE, {**TABLE, "MT": SERIES[0]}])
 
 
-def test_numbers_as_names_are_told_from_data(tmp_path):
-    text = tsv(dict(zip([3, 17, 18, 40], SERIES, strict=True)))
+@pytest.mark.parametrize("labels", [("3", "17", "18", "40"), ("17", "53", "18", "54")])
+def test_numbers_as_names_are_told_from_data(tmp_path, labels):
+    text = tsv(dict(zip(labels, SERIES, strict=True)))
     named = regions(saved(tmp_path / "named.tsv", text))
     bare = regions(saved(tmp_path / "bare.txt", text.partition("\n")[2]))
-    assert (named.space.names, bare.space.names) == (("3", "17", "18", "40"), tuple("1234"))
+    assert (named.space.names, bare.space.names) == (labels, tuple("1234"))
     np.testing.assert_array_equal(named.runs[0].series, bare.runs[0].series)
 
 
