@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from .study import InputError
-from .study._acquisition import read_json
+from .study._acquisition import read_json, read_sidecar
 from .study._bids import DataSet
 from .study._files import existing, read_bytes
+from .study._images import image_files
+from .study._options import FILE_OPTIONS
 
 _DESCRIPTION = "dataset_description.json"
 # The released specification has no names yet for statistical maps, so validators must skip them.
@@ -77,8 +79,8 @@ def result_folder(folder: Path, participant: str | None, entities: str, model: s
     return above / f"{name}_model-{model.replace('-', '')}"
 
 
-def fingerprint(runs: Mapping[str, Mapping[str, Sequence[Any]]]) -> str:
-    """Changes when any participant's tables do, or the size of one of their images."""
+def fingerprint(runs: Mapping[str, Mapping[str, Sequence[Any]]], options: Mapping[str, Any]) -> str:
+    """Changes when a table, a sidecar, a file that a flag names, or the size of an image does."""
     digest = hashlib.sha256()
     for cell in (cell for own in runs.values() for column in own.values() for cell in column):
         if isinstance(cell, Path):
@@ -86,6 +88,11 @@ def fingerprint(runs: Mapping[str, Mapping[str, Sequence[Any]]]) -> str:
             digest.update(
                 read_bytes(path) if path.suffix == ".tsv" else b"%d" % path.stat().st_size
             )
+    for image in (image for own in runs.values() for image in own["bold"]):
+        digest.update(json.dumps(read_sidecar(image, options.get("sidecar"))).encode())
+    for source in (options[key] for key in FILE_OPTIONS if key in options):
+        for path in image_files(source):
+            digest.update(read_bytes(path))
     return digest.hexdigest()[:16]
 
 

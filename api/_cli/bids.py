@@ -161,7 +161,7 @@ def _fit_and_save(
         for name in ([participant] if participant else data_set.images)
     }
     request = json.loads(json.dumps({**keywords, "runs": runs}, default=str))
-    request["files"] = fingerprint(runs)
+    request["files"] = fingerprint(runs, keywords)
     if arguments.resume and _is_finished(folder, request, arguments.overwrite):
         if not arguments.quiet:
             print(f"Already finished: {folder}")

@@ -28,7 +28,7 @@ def _add_scan_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scans").add_argument
     add("--mask", metavar="IMAGE", help="voxels to analyse (default: found from the data)")
     add("--tr", type=float, metavar="SECONDS", help="default: the sidecar, else the header")
-    add("--sidecar", metavar="JSON", help="for runs that have none of their own name")
+    add("--sidecar", metavar="JSON", help="for the keys that the runs' own sidecars lack")
     add(
         "--slice-time-ref",
         type=float,

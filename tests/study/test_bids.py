@@ -17,7 +17,7 @@ from support.study import (
 )
 
 import boldjax
-from boldjax._bids import start_derivatives
+from boldjax._bids import fingerprint, start_derivatives
 from boldjax._cli.main import main
 from boldjax.study._bids import find_data_set
 from boldjax.study._notes import Notes
@@ -186,6 +186,17 @@ def test_choosing_tasks_sessions_runs_and_spaces(tmp_path):
     message = refusal(find_data_set, tmp_path, task="a", space="fsLR")
     assert "--space takes: MNI152NLin2009cAsym:res-2, T1w" in message
     assert "are: 1, 2" in refusal(find_data_set, tmp_path, task="a", filters={"ses": ["3"]})
+
+
+def test_a_changed_sidecar_or_mask_is_not_taken_for_finished_work(root, tmp_path):
+    runs = {"sub-01": find_data_set(root).runs("sub-01", Notes())}
+    options = {"mask": saved(tmp_path / "mask.nii", image(np.ones(SHAPE, np.uint8)))}
+    prints = [fingerprint(runs, options), fingerprint(runs, options)]
+    saved(options["mask"], image((np.indices(SHAPE)[0] > 0).astype(np.uint8)))
+    prints.append(fingerprint(runs, options))
+    saved(runs["sub-01"]["bold"][0].with_suffix("").with_suffix(".json"), {"StartTime": 0})
+    prints.append(fingerprint(runs, options))
+    assert prints[0] == prints[1] and len(set(prints)) == 3
 
 
 def test_events_are_inherited_and_gaps_are_reported(root):
