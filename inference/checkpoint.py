@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-__all__ = ["Checkpoint", "CheckpointError", "fingerprint"]
+__all__ = ["CheckpointError"]
 
 _SECONDS_BETWEEN_SAVES = 30.0
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-__all__ = ["ising_log_density", "neighbour_sum", "phase_transition", "propp_wilson"]
+__all__ = ["ising_log_density", "phase_transition", "propp_wilson"]
 
 
 def neighbour_sum(values: jax.Array, neighbours: jax.Array, padded: bool = False) -> jax.Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-__all__ = ["level_precision", "memory_grid", "noise_log_likelihood"]
+__all__ = ["memory_grid"]
 
 
 def level_precision(memory: ArrayLike, levels: int) -> jax.Array:
@@ -18,7 +18,7 @@ def level_precision(memory: ArrayLike, levels: int) -> jax.Array:
 def memory_grid(
     lowest: float, highest: float, points: int, a: float = 1.0, b: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Discretise a Beta(a, b) prior on α, stretched over a range.
+    """Discretise a Beta(a, b) prior on α, stretched from ``lowest`` to ``highest``.
 
     Returns:
         The midpoints of equal cells and their log probabilities, each (points,).
@@ -26,17 +26,3 @@ def memory_grid(
     position = (np.arange(points) + 0.5) / points
     log_density = (a - 1) * np.log(position) + (b - 1) * np.log1p(-position)
     return lowest + (highest - lowest) * position, log_density - np.logaddexp.reduce(log_density)
-
-
-def noise_log_likelihood(energy: jax.Array, precision: jax.Array, dof: jax.Array) -> jax.Array:
-    """The Gaussian log likelihood of residuals, from their energy in each level.
-
-    Args:
-        energy: (levels, voxels) sums of squared residual coefficients.
-        precision: (levels, voxels) one over their variance.
-        dof: (levels,) degrees of freedom.
-
-    Returns:
-        (voxels,).
-    """
-    return jnp.sum(dof[:, None] * jnp.log(precision / (2 * jnp.pi)) - precision * energy, 0) / 2

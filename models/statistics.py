@@ -71,6 +71,10 @@ def delay_basis(hrf: str, delays: np.ndarray) -> np.ndarray:
     """(delays, rank) directions that span the responses at all delays to within 0.2%.
 
     They depend on the HRF alone, so all runs, conditions and subjects share them.
+
+    Args:
+        hrf: One of ``boldjax.models.hrf.HRFS``.
+        delays: (delays,) seconds.
     """
     impulse = SimpleNamespace(
         onset=np.zeros(1), duration=np.zeros(1), amplitude=np.ones(1), condition=np.zeros(1, int)
@@ -83,7 +87,7 @@ def delay_basis(hrf: str, delays: np.ndarray) -> np.ndarray:
 def run_designs(
     runs: Sequence[RunData], conditions: int, hrf: str, delays: np.ndarray
 ) -> list[np.ndarray]:
-    """Each run's regressors at every delay: (delays, scans, conditions)."""
+    """Each run's (delays, scans, conditions) regressors, for (delays,) seconds."""
     return [regressors(run.events, run.frame_times, conditions, hrf, delays) for run in runs]
 
 
@@ -92,7 +96,6 @@ def reduce_runs(
     designs: Sequence[np.ndarray],
     basis: np.ndarray,
     wavelet: str = "db4",
-    levels: int | None = None,
 ) -> Statistics:
     """Reduce one subject's runs to float32 statistics.
 
@@ -101,9 +104,8 @@ def reduce_runs(
         designs: Per run, (delays, scans, conditions), from :func:`run_designs`.
         basis: (delays, rank), from :func:`delay_basis`; the identity makes the statistics exact.
         wavelet: The Daubechies wavelet.
-        levels: Length of the level axis, at least the longest run's ⌊log₂ scans⌋ (the default).
     """
-    levels = levels or max(max_levels(len(run.series)) for run in runs)
+    levels = max(max_levels(len(run.series)) for run in runs)
     voxels, conditions = runs[0].series.shape[1], designs[0].shape[2]
     delays, rank = basis.shape
     energy = np.zeros((levels, voxels), np.float32)

@@ -52,9 +52,8 @@ def simulate(seed: int) -> Simulated:
     noise = simulate_noise(
         jax.random.key(seed), _SCANS, np.where(is_grey, 2.5, 0.4), np.where(is_grey, 0.5, 0.1)
     )
-    percent = simulate_signal(events, _TR * np.arange(_SCANS), effect, delay, "spm") + np.asarray(
-        noise
-    )
+    signal = simulate_signal(events, _TR * np.arange(_SCANS), effect, delay, "spm")
+    percent = signal + np.asarray(noise)
 
     volumes = np.zeros((*inside.shape, _SCANS), np.float32)
     volumes[inside] = ((200 + 800 * anatomy.get_fdata()[inside]) * (1 + percent / 100)).T

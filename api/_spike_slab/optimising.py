@@ -54,7 +54,7 @@ def optimise(target: Target, model: SpikeSlab, method: VB | SVI, job: Job) -> Es
         ),
         groups={"optimisation": xr.Dataset({"elbo": ("iteration", elbo)})},
         diagnostics={"iterations": len(elbo), "elbo": elbo[-1], "converged": bool(settled)},
-        warnings=[*correlation_warnings(gram), *elbo_warnings(settled, method)],
+        warnings=[*correlation_warnings(gram), *elbo_warnings(bool(settled), method)],
     )
 
 

@@ -138,7 +138,10 @@ def deal_blocks(neighbours: np.ndarray, colours: np.ndarray) -> Blocks:
 
 
 def stack_subjects(subjects: Sequence[Subject], places: int | None = None) -> Subject:
-    """Stack subjects on a first axis. Spare ``places`` get subjects with nothing observed."""
+    """Stack subjects on a first axis. Spare ``places`` get subjects with nothing observed.
+
+    All must have the same number of levels, to which :meth:`Subject.with_levels` brings them.
+    """
     stacked = Subject(*(_aligned_zeros(places or len(subjects), like) for like in subjects[0]))
     for place, subject in enumerate(subjects):
         for whole, part in zip(stacked, subject, strict=True):

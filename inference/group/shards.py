@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-__all__ = ["Shards", "identical_programs", "per_shard"]
+__all__ = ["Shards", "identical_programs"]
 
 PyTree = Any
 _AXIS = "subjects"

@@ -24,7 +24,7 @@ from ._voxels import Evidence, Moments, einsum, map_subjects
 from .data import Data, Shared, Subject, stack_subjects
 from .shards import Shards, identical_programs, per_shard
 
-__all__ = ["SVIInfo", "SVIState", "build_kernel", "init", "natural_gradient", "run"]
+__all__ = ["Fit", "SVIInfo", "SVIState", "build_kernel", "init", "natural_gradient", "run"]
 
 _LOCAL_PASSES = 25
 _LOCAL_TOLERANCE = 3e-4  # nats per voxel and condition

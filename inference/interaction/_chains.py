@@ -65,7 +65,7 @@ def sample(
     sizes = layout or simulator.plan_layout(position, process)
 
     def set_up(growth: int) -> Posterior:
-        grown = sizes._replace(slots=sizes.slots * growth, capacity=sizes.capacity * growth)
+        grown = sizes.enlarged(growth)
         posterior = prepare(position, subject, process, prior, seed=seed, joint=joint, layout=grown)
         return posterior._replace(inner_sweeps=inner_sweeps or posterior.inner_sweeps)
 

@@ -10,7 +10,7 @@ from ...models.interaction.prior import Prior, intensity_parameters, log_prior, 
 from ...models.interaction.process import Pattern, Process, Terms, statistics
 from ...models.peaks.window import Array
 
-__all__ = ["Approximation", "Info", "Posterior"]
+__all__ = ["Approximation", "Info", "Posterior", "disperse"]
 
 # A proposal this far below acceptance is rejected whether or not its simulation ran out of room.
 _HOPELESS = -20.0
@@ -86,7 +86,7 @@ class Info(NamedTuple):
 
 
 def disperse(key: jax.Array, posterior: Posterior) -> jax.Array:
-    """Starting parameters: a draw from the approximation, moved inside the prior's range."""
+    """A (parameters,) start: a draw from the approximation, kept inside the prior."""
     centre, scale, _ = posterior.approximation
     drawn = jnp.dot(scale, jax.random.normal(key, centre.shape), precision="highest") + centre
     low, high = jnp.log(posterior.prior.gamma_low), jnp.log(posterior.prior.gamma_high)

@@ -72,7 +72,7 @@ class Info(NamedTuple):
 
 
 def build_target(design: Design, prior: Prior, lattice: Lattice, statistics: Statistics) -> Target:
-    """Gather what the kernel needs."""
+    """The posterior of a spatial or non-additive design, given its columns' statistics."""
     fields = _fields.build_field_prior(design, statistics, prior, lattice)
     return Target(statistics, prior, fields, statistics.rough_variance())
 

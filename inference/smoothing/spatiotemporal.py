@@ -61,7 +61,7 @@ class State(NamedTuple):
 
 
 def build_target(design: Design, prior: Prior, lattice: Lattice, statistics: Statistics) -> Target:
-    """Gather what the kernel needs."""
+    """The posterior of a spatio-temporal design, given its columns' statistics."""
     return Target(
         temporal.build_target(design, prior, statistics),
         _fields.build_field_prior(design, statistics, prior, lattice),

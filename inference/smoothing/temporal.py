@@ -66,7 +66,7 @@ class Info(NamedTuple):
 
 
 def build_target(design: Design, prior: Prior, statistics: Statistics) -> Target:
-    """Gather what the kernel needs."""
+    """The posterior of a temporal design, given its columns' statistics."""
     walks = _walks.build_walk_prior(design, statistics, prior)
     return Target(statistics, prior, walks, statistics.rough_variance())
 

@@ -83,9 +83,9 @@ class Layout(NamedTuple):
         side = max(1, round(side / margin))
         return cls(side, _room(density * ((side + 2) * margin) ** dimensions), _room(points))
 
-    def doubled(self) -> "Layout":
-        """The same cells with twice the room."""
-        return self._replace(slots=2 * self.slots, capacity=2 * self.capacity)
+    def enlarged(self, factor: int) -> "Layout":
+        """The same cells with ``factor`` times the room."""
+        return self._replace(slots=factor * self.slots, capacity=factor * self.capacity)
 
 
 def plan_layout(position: np.ndarray, process: Process) -> Layout:
@@ -112,7 +112,7 @@ def _margin(process: Process) -> float:
 
 
 def make_tiling(process: Process, layout: Layout) -> Tiling:
-    """Cover the window with cubic cells."""
+    """Cover the window with cubic cells of the layout's size."""
     window, margin = process.window, _margin(process)
     side, stride = layout.side * margin, 1 + math.ceil(2 / layout.side)
     low = np.asarray(window.bounds[0])

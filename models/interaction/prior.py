@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ..peaks.window import Array
 from .process import Process, Terms
 
-__all__ = ["Prior", "log_prior", "weights_of"]
+__all__ = ["Prior", "weights_of"]
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +41,7 @@ def intensity_parameters(process: Process) -> int:
 
 
 def weights_of(parameters: Array, process: Process, prior: Prior) -> Terms:
-    """Each level's log β and each region's log γ."""
+    """Each level's log β and each region's log γ, from the (parameters,) vector."""
     ends = intensity_parameters(process)
     first, last = parameters[0], parameters[ends - 1]
     share = jnp.linspace(0, 1, process.levels)

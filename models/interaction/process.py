@@ -93,7 +93,14 @@ class Terms(NamedTuple):
 def make_pattern(
     position: np.ndarray, subject: np.ndarray, process: Process, capacity: int | None = None
 ) -> Pattern:
-    """Count the neighbours of (points, dimensions) positions, and pad the arrays to a capacity."""
+    """Count the points' neighbours, and pad the arrays to a capacity.
+
+    Args:
+        position: (points, dimensions) in mm.
+        subject: (points,) their subjects, counted from 0.
+        process: Says which points are neighbours.
+        capacity: Length of the arrays; by default the number of points.
+    """
     position = np.asarray(position, np.float32)
     pairs = KDTree(position).query_pairs(process.reach, output_type="ndarray")
     if process.between_subjects:

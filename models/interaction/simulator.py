@@ -123,7 +123,7 @@ def simulate(
         if not info.filled:
             used = np.asarray(pattern.subject) != EMPTY
             return np.asarray(pattern.position)[used], np.asarray(pattern.subject)[used]
-        layout = layout.doubled()
+        layout = layout.enlarged(2)
 
 
 def _sweep(

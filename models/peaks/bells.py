@@ -101,7 +101,18 @@ def profile(places: Array, centre: Array, size: Array | float, prior: Prior) -> 
 def surface(
     bells: Bells, count: Array | int, shape: tuple[int, ...], spacing: Array, prior: Prior
 ) -> jax.Array:
-    """The sum of the first ``count`` of some bells on a grid (the paper's equation 1)."""
+    """The sum of the first ``count`` of some bells on a grid (the paper's equation 1).
+
+    Args:
+        bells: With one leading axis.
+        count: How many of them, from the first, are in use.
+        shape: The grid, of two or three axes.
+        spacing: (dimensions,) mm between its points.
+        prior: Its ``reach`` is where the bells are cut off.
+
+    Returns:
+        Z scores in that shape.
+    """
     first, *rest = (
         profile(jnp.arange(length) * spacing[axis], bells.centre[:, axis], bells.size, prior)
         for axis, length in enumerate(shape)

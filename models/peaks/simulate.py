@@ -22,7 +22,16 @@ def plant_bells(
     heights: tuple[float, float] = (3.0, 6.0),
     sizes: tuple[float, float] = (20.0, 80.0),
 ) -> Bells:
-    """Scatter bells one by one, ``separation`` mm or more apart, with uniform marks."""
+    """Scatter bells one by one, with uniform heights and sizes.
+
+    Args:
+        generator: Source of the random draws.
+        window: Where the centres may lie.
+        count: Number of bells.
+        separation: Least distance between centres, in mm.
+        heights: Their range, in z scores.
+        sizes: The range of their areas at half height, in mm².
+    """
     voxels, centres = np.argwhere(window.mask), np.zeros((0, window.mask.ndim))
     for _ in range(_TRIES_PER_BELL * count):
         jitter = generator.uniform(-0.5, 0.5, window.mask.ndim)
@@ -39,7 +48,11 @@ def plant_bells(
 def simulate_map(
     generator: np.random.Generator, window: Window, bells: Bells, smoothness: float = 0.0
 ) -> np.ndarray:
-    """The bells' sum plus noise of variance 1 and FWHM ``smoothness`` mm; 0 outside the window."""
+    """The bells' sum plus noise of variance 1 and FWHM ``smoothness`` mm.
+
+    Returns:
+        Float32 z scores in the shape of the window's mask, 0 outside it.
+    """
     shape, spacing = window.mask.shape, np.asarray(window.spacing)
     sd = smoothness / math.sqrt(8 * math.log(2)) / spacing
     impulse = np.zeros(shape)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-__all__ = ["estimate_partials", "whiten"]
+__all__ = ["estimate_partials"]
 
 _LARGEST = 0.95
 _GRID = 0.04  # voxels whose estimates round alike share one filter

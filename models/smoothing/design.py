@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-__all__ = ["Design", "Role", "build_design", "walk_modes"]
+__all__ = ["Design", "Role", "build_design"]
 
 Model = Literal["spatial", "temporal", "spatiotemporal", "nonadditive"]
 Start = Literal["diffuse", "zero"]

@@ -66,7 +66,10 @@ class Lattice(NamedTuple):
 
 
 def build_lattice(neighbours: np.ndarray) -> Lattice:
-    """Make a lattice from ``boldjax.study.Graph.neighbours``."""
+    """Make a lattice from (degree, voxels) indices, padded with the number of voxels.
+
+    That is the form of ``boldjax.study.Graph.neighbours``.
+    """
     from scipy import sparse
 
     size = neighbours.shape[1]

@@ -1,6 +1,9 @@
 """The rules of the repository: who may import whom, what ships, and what importing costs."""
 
 import ast
+import importlib
+import json
+import re
 import subprocess
 import sys
 import tomllib
@@ -59,6 +62,38 @@ def test_every_public_name_is_documented():
             assert f"`{name}" in reference or f".{name}`" in reference, name
             value = getattr(package, name)
             assert not callable(value) or value.__doc__, name
+
+
+def public_modules():
+    paths = [path for top in ("models", "inference") for path in (ROOT / top).rglob("[!_]*.py")]
+    return {".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths}
+
+
+def test_the_reference_lists_exactly_the_public_modules():
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `((?:models|inference)[\w.]*)` \|(.*)", reference, re.MULTILINE)
+    listed = {f"{package}.{name}" for package, row in rows for name in re.findall(r"`(\w+)`", row)}
+    assert listed == public_modules()
+    for name in listed:
+        module = importlib.import_module(f"boldjax.{name}")
+        for value in (getattr(module, own) for own in module.__all__):
+            assert not callable(value) or value.__doc__, value
+
+
+def test_notebooks_and_docs_import_only_public_names():
+    texts = [path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")]
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        texts += ["".join(cell["source"]) for cell in json.loads(path.read_bytes())["cells"]]
+    imports = re.findall(
+        r"^from (boldjax\S*) import (\([^)]*\)|.*)", "\n".join(texts), re.MULTILINE
+    )
+    assert imports
+    for source, names in imports:
+        assert "._" not in source
+        exported = getattr(importlib.import_module(source), "__all__", ())
+        for name in re.findall(r"\w+", names):
+            is_module = f"{source}.{name}".removeprefix("boldjax.") in public_modules()
+            assert is_module or name in exported, f"{source}.{name}"
 
 
 def python(code):

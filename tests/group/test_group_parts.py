@@ -118,3 +118,16 @@ def test_the_kernel_lowers_for_cuda_with_no_host_calls_and_full_precision(name):
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("method", [gibbs, vb])
+def test_the_blackjax_algorithm_takes_the_kernels_step(method):
+    problem, key = tiny_problem(), jax.random.key(0)
+    data = tiny_data(problem, tiny_coefficients(problem))
+    with jax.enable_x64(True):
+        algorithm = method.as_top_level_api(data, COMPONENTS)
+        state = jax.jit(algorithm.init)(None, key)
+        _, info = jax.jit(algorithm.step)(key, state)
+        arguments = (key, state, data) if method is gibbs else (state, data)
+        _, expected = jax.jit(method.build_kernel())(*arguments)
+    np.testing.assert_allclose(info.atom_voxels, expected.atom_voxels)

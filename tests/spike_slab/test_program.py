@@ -2,6 +2,7 @@
 
 import blackjax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
@@ -11,7 +12,6 @@ from boldjax.inference._algebra import residual_energy
 from boldjax.inference.spike_slab import gibbs, paper, svi, vb
 from boldjax.inference.spike_slab.target import build_target
 from boldjax.models.ising import ising_log_density
-from boldjax.models.noise import noise_log_likelihood
 from boldjax.models.spike_slab.program import spike_slab
 
 
@@ -37,8 +37,9 @@ def test_statistics_give_the_programs_log_density_differences():
     def by_statistics(values):
         residual = residual_energy(weighted, values["active"] * values["slab"], values["delay"])
         precision = prior.unit_precision(prior.memory[[0, 2]]) / values["variance"]
+        precision = precision[:, values["cluster"]]
         return (
-            noise_log_likelihood(residual, precision[:, values["cluster"]], weighted.dof).sum()
+            jnp.sum(weighted.dof[:, None] * jnp.log(precision) - precision * residual) / 2
             + ising_log_density(values["active"], graph[0], prior.sparsity, prior.coupling).sum()
             - (values["slab"] ** 2 / prior.slab_variance[:, None]).sum() / 2
         )
