@@ -23,16 +23,23 @@ from .shards import Shards, identical_programs, per_shard
 __all__ = ["Fit", "VBInfo", "VBState", "as_top_level_api", "build_kernel", "init", "run"]
 
 
+# At first the noise holds all the signal, and weak conditions look empty. A sparsity learnt then
+# would keep them empty, so it stays at its rough estimate for this many passes.
+_SETTLING_PASSES = 5
+
+
 class VBState(NamedTuple):
     """The variational distribution.
 
     Attributes:
         subjects: Each subject's factors, with subjects on the first axis.
         population: The shared factors.
+        passes: How many have been made.
     """
 
     subjects: Local
     population: Population
+    passes: jax.Array
 
 
 class VBInfo(NamedTuple):
@@ -56,7 +63,8 @@ def init(data: Data, components: int = 20, mesh: Mesh | None = None) -> VBState:
         return map_subjects(lambda one: start_subject(one, shared, components), subjects)
 
     observed = jnp.sum(data.subjects.observed, axis=(0, 1, 3))
-    return VBState(per_shard(start, mesh)(*data), start_population(data.shared, observed))
+    population = start_population(data.shared, observed)
+    return VBState(per_shard(start, mesh)(*data), population, jnp.int32(0))
 
 
 def build_kernel(mesh: Mesh | None = None) -> Callable[[VBState, Data], tuple[VBState, VBInfo]]:
@@ -78,14 +86,17 @@ def build_kernel(mesh: Mesh | None = None) -> Callable[[VBState, Data], tuple[VB
         atoms = jax.tree.map(
             lambda all, one: all.at[condition].set(one), state.population.atoms, total.atoms
         )
-        population = Population(atoms, total.active, total.observed)
+        active = jnp.where(state.passes < _SETTLING_PASSES, state.population.active, total.active)
+        population = Population(atoms, active, total.observed)
         summary = summarise(state.population, expected, data.shared.prior)
-        return VBState(subjects, population), VBInfo(elbo + total.elbo, total.atom_voxels, summary)
+        info = VBInfo(elbo + total.elbo, total.atom_voxels, summary)
+        return VBState(subjects, population, state.passes), info
 
     def kernel(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
         conditions = jnp.arange(len(state.population.active))
         state, info = lax.scan(functools.partial(visit, data), state, conditions, reverse=True)
         last = jax.tree.map(lambda visits: visits[0], info.population)
+        state = state._replace(passes=state.passes + 1)
         return state, VBInfo(info.elbo[::-1], info.atom_voxels, last)
 
     return kernel
@@ -138,7 +149,8 @@ def run(
             state, info = step(state, data)
             elbo.append(float(np.asarray(info.elbo)[-1]))
             bar.update()
-            converged = len(elbo) > 1 and abs(elbo[-1] - elbo[-2]) < least_gain
+            is_free = len(elbo) > _SETTLING_PASSES + 1
+            converged = is_free and abs(elbo[-1] - elbo[-2]) < least_gain
             if converged or len(elbo) >= iterations:
                 break
             if store.is_due():
@@ -162,7 +174,7 @@ def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable
 @functools.cache
 def _programs(components: int, mesh: Mesh) -> tuple[Any, Any]:
     by_subject, common = (NamedSharding(mesh, PartitionSpec(*at)) for at in (mesh.axis_names, ()))
-    layout = VBState._make((by_subject, common))
+    layout = VBState._make((by_subject, common, common))
     start = jax.jit(functools.partial(init, components=components, mesh=mesh), out_shardings=layout)
     step = jax.jit(
         build_kernel(mesh),
@@ -176,7 +188,7 @@ def _programs(components: int, mesh: Mesh) -> tuple[Any, Any]:
 def _stow(state: VBState, shards: Shards) -> dict[str, Any]:
     return {
         "subjects": [shards.gather(shards.local(one)) for one in jax.tree.leaves(state.subjects)],
-        "population": jax.device_get(jax.tree.leaves(state.population)),
+        "population": jax.device_get(jax.tree.leaves((state.population, state.passes))),
     }
 
 
