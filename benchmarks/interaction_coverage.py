@@ -25,7 +25,7 @@ LAYOUT = simulator.Layout(side=2, slots=96, capacity=384)
 def simulate(gamma: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     weights = Terms(np.log([BETA[gamma]]), np.log([gamma]))
     empty = simulator.init(np.zeros((0, 2)), np.zeros(0, int), PROCESS, LAYOUT.capacity)
-    tiling = simulator.make_tiling(PROCESS, LAYOUT)
+    tiling = simulator.build_tiling(PROCESS, LAYOUT)
     pattern, info = simulator.run(jax.random.key(seed), empty, weights, PROCESS, tiling, 100)
     assert not info.filled
     used = np.asarray(pattern.subject) != EMPTY

@@ -67,7 +67,7 @@ def compile_ours():
         between_subjects=False,
     )
     layout = simulator.Layout(side=2, slots=64, capacity=768)
-    tiling, kernel = simulator.make_tiling(process, layout), simulator.build_kernel()
+    tiling, kernel = simulator.build_tiling(process, layout), simulator.build_kernel()
     empty = simulator.init(np.zeros((0, 2)), np.zeros(0, int), process, layout.capacity)
 
     def chain(key, weights):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import boldjax
-from boldjax.models.smoothing.simulators import simulate_hot_warm
+from boldjax.models.smoothing.simulate import simulate_hot_warm
 
 from ._harness import print_table
 

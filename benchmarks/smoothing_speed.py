@@ -20,9 +20,9 @@ from boldjax._catalogue import MODELS
 from boldjax._smoothing.fitting import build_target
 from boldjax._smoothing.problem import build_problem
 from boldjax._smoothing.sampling import sampler_of
-from boldjax.models.smoothing import programs
+from boldjax.models.smoothing import program
 from boldjax.models.smoothing.lattice import build_lattice
-from boldjax.models.smoothing.simulators import simulate_hot_warm
+from boldjax.models.smoothing.simulate import simulate_hot_warm
 from boldjax.models.smoothing.statistics import filter_matrix
 from boldjax.results import effective_sample_size
 from boldjax.study import load_study
@@ -103,7 +103,7 @@ def nuts_draws(name, problem, lattice, draws):
     space = () if name == "temporal" else (lattice,)
     filtered = filter_matrix(problem.nuisance, problem.partials)
     arguments = (problem.design, problem.prior, *space, problem.series.astype(float), filtered)
-    kernel = NUTS(getattr(programs, name))
+    kernel = NUTS(getattr(program, name))
     warm = MCMC(kernel, num_warmup=200, num_samples=1, progress_bar=False)
     warm.warmup(jax.random.key(0), *arguments)
 

@@ -16,7 +16,8 @@ class Ising(Distribution):
     """Activation indicators that tend to agree with their neighbours.
 
     ``log_prob`` leaves out the normaliser, which depends on d and e, so these must be constants
-    in a program. ``sample`` is exact below the phase transition.
+    in a program. ``sample`` is exact below the phase transition. Above it, a draw may stay in the
+    mostly inactive phase; :func:`~boldjax.models.ising.propp_wilson` tells when it has.
 
     Args:
         sparsity: d, a scalar or a batch.

@@ -10,7 +10,7 @@ from .._job import Job
 from .._methods import MCMC
 from .._resuming import refusing_bad_checkpoints
 from ..inference.peaks._chains import sample
-from ..inference.peaks.target import make_target
+from ..inference.peaks.target import build_target
 from ..inference.runner import Chains
 from ..models.peaks._smoothness import (
     estimate_smoothness,
@@ -85,7 +85,7 @@ def find_peaks(
     narrowest = np.minimum(np.median(fwhm, axis=0), typical_width)
     stride = sampling_stride(narrowest, box.spacing, box.mask.shape)
     weight = likelihood_weight(fwhm, box.spacing * stride, prior.typical_sd) / model.noise_sd**2
-    target = make_target(Window(box.mask, box.spacing), prior, weight.astype(np.float32), stride)
+    target = build_target(Window(box.mask, box.spacing), prior, weight.astype(np.float32), stride)
     z = z[:, *(slice(None, None, step) for step in stride)]
     with refusing_bad_checkpoints():
         chains = sample(

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...models.interaction import simulator
 from ...models.interaction.prior import Prior, intensity_parameters, weights_of
-from ...models.interaction.process import Pattern, Process, make_pattern, statistics
+from ...models.interaction.process import Pattern, Process, build_pattern, statistics
 from ._pseudo_likelihood import poisson_likelihood, pseudo_likelihood
 from .posterior import Approximation, Posterior
 
@@ -100,8 +100,8 @@ def prepare(
     """
     generator = np.random.default_rng(seed)
     layout = layout or simulator.plan_layout(position, process)
-    pattern = make_pattern(position, subject, process, layout.capacity)
-    tiling = simulator.make_tiling(process, layout)
+    pattern = build_pattern(position, subject, process, layout.capacity)
+    tiling = simulator.build_tiling(process, layout)
     observed = np.concatenate(jax.jit(statistics)(pattern, process), dtype=float)
 
     ends = intensity_parameters(process)

@@ -10,7 +10,7 @@ import numpy as np
 from ...models.peaks.bells import Bells, Prior, log_unit_density
 from ...models.peaks.window import Array, Window
 
-__all__ = ["State", "Target", "log_posterior", "make_target"]
+__all__ = ["State", "Target", "build_target", "log_posterior"]
 
 # How far, in SDs of the widest bell, a move's centres may lie from the middle of its patch.
 _NEAR, _FAR, _WIDE = 0.5, 1.5, 3.0
@@ -39,7 +39,7 @@ class State(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Target:
-    """Everything but the map itself; made by :func:`make_target`.
+    """Everything but the map itself; made by :func:`build_target`.
 
     Attributes:
         window: Where centres may lie.
@@ -85,7 +85,7 @@ class Target:
         return jnp.log(prior.typical_sd**dimensions * (prior.size_high - prior.size_low))
 
 
-def make_target(
+def build_target(
     window: Window, prior: Prior, weight: Array | float = 1.0, stride: Array | int = 1
 ) -> Target:
     """Set up the posterior for maps on the window's grid, read at every ``stride``-th voxel."""

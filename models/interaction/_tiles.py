@@ -111,7 +111,7 @@ def _margin(process: Process) -> float:
     return 1.001 * float(max(process.radius, process.hard_core))
 
 
-def make_tiling(process: Process, layout: Layout) -> Tiling:
+def build_tiling(process: Process, layout: Layout) -> Tiling:
     """Cover the window with cubic cells of the layout's size."""
     window, margin = process.window, _margin(process)
     side, stride = layout.side * margin, 1 + math.ceil(2 / layout.side)

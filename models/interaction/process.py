@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from ..peaks.window import Array, Window
 
-__all__ = ["EMPTY", "Pattern", "Process", "Terms", "log_density", "make_pattern", "statistics"]
+__all__ = ["EMPTY", "Pattern", "Process", "Terms", "build_pattern", "log_density", "statistics"]
 
 EMPTY = -1
 # Tabulated coordinates are often exactly one radius apart; rounding must not decide such pairs.
@@ -90,7 +90,7 @@ class Terms(NamedTuple):
     region: Array
 
 
-def make_pattern(
+def build_pattern(
     position: np.ndarray, subject: np.ndarray, process: Process, capacity: int | None = None
 ) -> Pattern:
     """Count the points' neighbours, and pad the arrays to a capacity.

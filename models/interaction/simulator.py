@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._tiles import Layout, Tiles, Tiling, join, make_tiling, plan_layout, split
-from .process import EMPTY, Pattern, Process, Terms, make_pattern
+from ._tiles import Layout, Tiles, Tiling, build_tiling, join, plan_layout, split
+from .process import EMPTY, Pattern, Process, Terms, build_pattern
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -24,8 +24,8 @@ __all__ = [
     "Tiling",
     "as_top_level_api",
     "build_kernel",
+    "build_tiling",
     "init",
-    "make_tiling",
     "plan_layout",
     "run",
     "simulate",
@@ -67,7 +67,7 @@ class _Proposal(NamedTuple):
 
 def init(position: np.ndarray, subject: np.ndarray, process: Process, capacity: int) -> State:
     """Start from (points, dimensions) positions that keep the hard core."""
-    return jax.tree.map(jnp.asarray, make_pattern(position, subject, process, capacity))
+    return jax.tree.map(jnp.asarray, build_pattern(position, subject, process, capacity))
 
 
 def build_kernel() -> Callable[..., tuple[State, Info]]:
@@ -79,7 +79,7 @@ def as_top_level_api(weights: Terms, process: Process, layout: Layout) -> "Sampl
     """The simulator as a blackjax algorithm, whose ``init`` takes ``(position, subject)``."""
     from blackjax.base import SamplingAlgorithm
 
-    tiling = make_tiling(process, layout)
+    tiling = build_tiling(process, layout)
     return SamplingAlgorithm(
         lambda position, rng_key=None: init(*position, process, layout.capacity),  # type: ignore
         lambda key, state: _sweep(key, state, weights, process, tiling),  # type: ignore
@@ -119,7 +119,7 @@ def simulate(
     layout = Layout.for_density(process, 2 * density, 2 * density * float(window.volume))
     while True:
         start = init(*nothing, process, layout.capacity)
-        pattern, info = run(key, start, weights, process, make_tiling(process, layout), sweeps)
+        pattern, info = run(key, start, weights, process, build_tiling(process, layout), sweeps)
         if not info.filled:
             used = np.asarray(pattern.subject) != EMPTY
             return np.asarray(pattern.position)[used], np.asarray(pattern.subject)[used]

@@ -11,7 +11,7 @@ from boldjax.inference.interaction import auxiliary, exchange
 from boldjax.inference.interaction.posterior import Approximation, Posterior
 from boldjax.models.interaction import simulator
 from boldjax.models.interaction.prior import Prior
-from boldjax.models.interaction.process import Process, make_pattern
+from boldjax.models.interaction.process import Process, build_pattern
 from boldjax.models.interaction.program import program
 from boldjax.models.peaks.window import Window
 
@@ -19,14 +19,14 @@ SUBJECTS, SATURATION, AREA = 8, 2, 9.0
 WINDOW = Window(np.ones((3, 3), bool), np.ones(2, np.float32))
 PROCESS = Process.homogeneous(WINDOW, subjects=SUBJECTS, saturation=SATURATION)
 PRIOR = Prior(log_beta_mean=-3.5, log_beta_sd=0.5, gamma_low=0.6, gamma_high=1.8)
-PATTERN = make_pattern(np.random.default_rng(0).uniform(0, 2, (4, 2)), np.arange(4), PROCESS, 16)
+PATTERN = build_pattern(np.random.default_rng(0).uniform(0, 2, (4, 2)), np.arange(4), PROCESS, 16)
 # Off centre on purpose: the approximation must not leak into the posterior.
 SCALE = np.float32([[0.7, 0], [-0.1, 0.35]])
 POSTERIOR = Posterior(
     PATTERN,
     PROCESS,
     PRIOR,
-    simulator.make_tiling(PROCESS, simulator.Layout(1, 16, 16)),
+    simulator.build_tiling(PROCESS, simulator.Layout(1, 16, 16)),
     Approximation(np.float32([-3.2, 0.25]), SCALE, np.linalg.inv(SCALE)),
     inner_sweeps=3,
 )

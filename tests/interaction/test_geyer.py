@@ -19,8 +19,8 @@ from boldjax.models.interaction.process import (
     EMPTY,
     Process,
     Terms,
+    build_pattern,
     log_density,
-    make_pattern,
     statistics,
 )
 from boldjax.models.interaction.program import program
@@ -41,7 +41,7 @@ PROCESS = Process(
     regions=2,
 )
 LAYOUT = simulator.Layout(side=1, slots=64, capacity=192)
-TILING = simulator.make_tiling(PROCESS, LAYOUT)
+TILING = simulator.build_tiling(PROCESS, LAYOUT)
 WEIGHTS = Terms(np.log([0.004, 0.006, 0.01]), np.log([1.3, 0.8]))
 
 
@@ -138,7 +138,7 @@ def test_incremental_statistics_equal_recomputation(seed, saturation, radius, ga
 
     without = [np.arange(len(subject)) != point for point in range(len(subject))]
     changes = [expected - brute_force(position[rest], subject[rest], process) for rest in without]
-    counted = make_pattern(position, subject, process)
+    counted = build_pattern(position, subject, process)
     assert np.array_equal(_change(position, subject, counted, process, present=True), changes)
     assert np.array_equal(pattern.neighbours[: len(subject)], counted.neighbours)
 

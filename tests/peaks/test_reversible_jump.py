@@ -17,7 +17,7 @@ from support.peaks import assert_lowers_for_cuda, assert_mean
 from boldjax.inference.peaks import _laplace, _regroup, reversible_jump
 from boldjax.inference.peaks._close_calls import CloseCalls
 from boldjax.inference.peaks._edit import cut_patch, render
-from boldjax.inference.peaks.target import log_posterior, make_target
+from boldjax.inference.peaks.target import build_target, log_posterior
 from boldjax.models.peaks.bells import Bells, Prior, surface
 from boldjax.models.peaks.program import program
 from boldjax.models.peaks.window import Window
@@ -27,7 +27,7 @@ MASK = np.ones((9, 8), bool)
 MASK[:3, :2] = False
 WINDOW = Window(MASK, np.float32([2.0, 2.5]))
 PRIOR = Prior(intensity=0.008, hard_core=2.0, height_high=60.0)
-TARGET = make_target(WINDOW, PRIOR)
+TARGET = build_target(WINDOW, PRIOR)
 EMPTY = Bells(np.zeros((CAPACITY, 2)), np.ones(CAPACITY), np.full(CAPACITY, 40.0))
 
 
@@ -240,7 +240,7 @@ def test_running_out_of_slots_is_reported():
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_a_groups_score_and_information_equal_automatic_derivatives(dimensions):
     window = Window(np.ones((16,) * dimensions, bool), np.full(dimensions, 2.0))
-    target, generator = make_target(window, PRIOR, 0.5), np.random.default_rng(0)
+    target, generator = build_target(window, PRIOR, 0.5), np.random.default_rng(0)
     rows = generator.normal(
         [15] * dimensions + [1, 0], [3] * dimensions + [0.3, 1], (3, dimensions + 2)
     )
@@ -275,6 +275,8 @@ def test_close_calls_take_half_of_the_favourites_and_the_oldest_are_forgotten():
 
 def test_the_blackjax_algorithm_lowers_for_cuda_in_a_volume():
     window = Window(np.ones((30, 30, 30), bool), np.float32([2, 2, 2]))
-    algorithm = reversible_jump.as_top_level_api(np.zeros((30, 30, 30)), make_target(window, PRIOR))
+    algorithm = reversible_jump.as_top_level_api(
+        np.zeros((30, 30, 30)), build_target(window, PRIOR)
+    )
     position = EMPTY._replace(centre=np.zeros((CAPACITY, 3))), 0
     assert_lowers_for_cuda(lambda key: algorithm.step(key, algorithm.init(position)))

@@ -23,7 +23,7 @@ from support.smoothing import (
 import boldjax
 from boldjax.inference.smoothing import _solver, svi, temporal
 from boldjax.inference.smoothing._evidence import Evidence
-from boldjax.models.smoothing import programs
+from boldjax.models.smoothing import program
 from boldjax.models.smoothing.autoregression import estimate_partials, whiten
 from boldjax.models.smoothing.design import build_design, walk_modes
 from boldjax.models.smoothing.distributions import IntrinsicGMRF, SecondOrderWalk
@@ -100,7 +100,7 @@ def test_all_modes_together_are_the_walk(start, centred):
 
 def test_the_temporal_program_simulates_walks_of_its_precision():
     problem = tiny_problem(boldjax.Temporal.preset("paper"))
-    fixed = handlers.substitute(programs.temporal, {"precision": jnp.array([4.0])})
+    fixed = handlers.substitute(program.temporal, {"precision": jnp.array([4.0])})
 
     @jax.jit
     def simulate(key):

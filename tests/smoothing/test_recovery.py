@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import boldjax
 from boldjax._smoothing.problem import run_regressors, with_chosen_hrf
-from boldjax.models.smoothing.simulators import simulate_hot_warm
+from boldjax.models.smoothing.simulate import simulate_hot_warm
 from boldjax.study import load_study
 
 

@@ -9,7 +9,7 @@ from scipy import linalg
 from boldjax._smoothing.problem import build_problem, run_regressors
 from boldjax._smoothing.settings import NonAdditive, Spatial, SpatioTemporal, Temporal
 from boldjax.inference.smoothing import nonadditive, spatial, spatiotemporal, temporal
-from boldjax.models.smoothing import programs
+from boldjax.models.smoothing import program
 from boldjax.models.smoothing.lattice import build_lattice
 from boldjax.study import grid_graph, load_study
 
@@ -79,7 +79,7 @@ def tiny_program(model):
 
     problem = tiny_problem(model)
     return functools.partial(
-        getattr(programs, model.name),
+        getattr(program, model.name),
         problem.design,
         problem.prior,
         *_lattice_argument(model.name),
