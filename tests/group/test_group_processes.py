@@ -8,18 +8,19 @@ import time
 
 import numpy as np
 import pytest
-from support.group import SETTINGS, write_subjects
+from support.group import PATTERNS, SETTINGS, write_subjects
 
 import boldjax
 
 SUBJECTS = 5  # which divide evenly among neither processes nor devices
 PASSES = 100
 DEADLINE = 240
+VB = ["--method=vb", f"--set=iterations={PASSES}", "--set=tolerance=0"]
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return write_subjects(tmp_path_factory.mktemp("cohort"), SUBJECTS)
+@pytest.fixture
+def folder(tmp_path):
+    return write_subjects(tmp_path, SUBJECTS)
 
 
 @pytest.fixture
@@ -30,12 +31,11 @@ def launch(folder):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
-        settings = {**SETTINGS, "iterations": PASSES, "tolerance": 0}
         command = [sys.executable, "-m", "boldjax", "group", "--subjects=subjects.tsv", "--out=out"]
-        command += ["--tr=1", "--method=vb", "--no-report", "--processes=2", *flags]
+        command += ["--tr=1", "--no-report", "--processes=2", *flags]
         command += [
             f"--coordinator={coordinator}",
-            *(f"--set={k}={v}" for k, v in settings.items()),
+            *(f"--set={k}={v}" for k, v in SETTINGS.items()),
         ]
         environment = {
             **os.environ,
@@ -57,7 +57,7 @@ def launch(folder):
 
 
 def test_a_fit_that_loses_a_process_fails_and_then_resumes_to_the_same_result(folder, launch):
-    first, second = launch()
+    first, second = launch(*VB)
     checkpoint, deadline = folder / "out.checkpoint" / "progress.npz", time.monotonic() + DEADLINE
     while not checkpoint.exists() and first.poll() is None and time.monotonic() < deadline:
         time.sleep(0.005)
@@ -67,7 +67,7 @@ def test_a_fit_that_loses_a_process_fails_and_then_resumes_to_the_same_result(fo
     assert checkpoint.exists()
     assert not (folder / "out").exists()
 
-    assert [process.wait(DEADLINE) for process in launch("--resume", devices=2)] == [0, 0]
+    assert [process.wait(DEADLINE) for process in launch(*VB, "--resume", devices=2)] == [0, 0]
     assert "| 3/3" in (folder / "0.log").read_text(), "the first reads only its own subjects"
     shared = boldjax.load(folder / "out")
     alone = boldjax.fit_group(
@@ -81,3 +81,11 @@ def test_a_fit_that_loses_a_process_fails_and_then_resumes_to_the_same_result(fo
         np.testing.assert_allclose(
             shared.values(one.stat, one.name, one.subject), one.values, 1e-3, 1e-3
         )
+
+
+def test_stochastic_steps_in_two_processes_find_every_subjects_pattern(folder, launch):
+    assert [one.wait(DEADLINE) for one in launch("--method=svi", "--set=steps=8")] == [0, 0]
+    result = boldjax.load(folder / "out")
+    for index in range(SUBJECTS):
+        selected = result.values("active", subject=f"s{index}") > 0
+        assert np.mean(selected == PATTERNS[index].ravel()) > 0.93
