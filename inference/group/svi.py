@@ -188,7 +188,7 @@ def run(
     for batch in tqdm(batches[len(history) :], "Stepping", unit="step", disable=not progress):
         state, info = step(state, batch)
         terms = [np.mean(info.contributions.elbo) * len(subjects), info.population_elbo]
-        history = np.vstack([history, terms])
+        history = np.vstack([history, np.array(terms)])
         if store.is_due():
             leaves = jax.device_get(jax.tree.leaves(state))
             store.save({"state": leaves, "history": shards.exchange(history)})
