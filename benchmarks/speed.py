@@ -6,6 +6,7 @@ boldjax runs on JAX's default device: a GPU if there is one, unless JAX_PLATFORM
 """
 
 import json
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -46,22 +47,24 @@ def processes() -> None:
     """The commands take turns, so that a busy spell on the machine falls on all alike."""
     with tempfile.TemporaryDirectory() as scratch:
         files, peer = attention_files(), (data_folder() / "attention", f"{scratch}/z.nii.gz")
-        commands = {
-            "nilearn": lambda: run_python("-m", "benchmarks._nilearn_glm", *peer),
-            "vb": lambda: fit_command(scratch, files, "--method=vb", "--no-report"),
-            "mcmc": lambda: fit_command(scratch, files, "--no-report"),
-            "vb with the report": lambda: fit_command(scratch, files, "--method=vb"),
+        vb, mcmc = ("--method=vb", "--no-report"), ("--no-report",)
+        fits = {
+            "vb, cold cache": vb,
+            "mcmc, cold cache": mcmc,
+            "vb": vb,
+            "mcmc": mcmc,
+            "vb with the report": ("--method=vb",),
         }
-        runs = {name: [] for name in commands} | {
-            f"{name}, cold cache": [commands[name]()] for name in ("vb", "mcmc")
-        }
+        runs = {name: [] for name in ("nilearn", *fits)}
         for _ in range(ROUNDS):
-            for name, command in commands.items():
-                runs[name].append(command())
+            shutil.rmtree(f"{scratch}/cache", ignore_errors=True)
+            runs["nilearn"].append(run_python("-m", "benchmarks._nilearn_glm", *peer))
+            for name, flags in fits.items():
+                runs[name].append(fit_command(scratch, files, *flags))
     medians = {name: np.median([one[:2] for one in own], axis=0) for name, own in runs.items()}
     device = run_python("-c", "import jax; print(jax.devices()[0].device_kind)").output.strip()
     print_table(
-        f"Whole processes on {device}; median of {ROUNDS}, and one cold run",
+        f"Whole processes on {device}; median of {ROUNDS}",
         ["Command", "Seconds", "Peak GB", "Time ratio", "Memory ratio"],
         ([name, *usage, *(usage / medians["nilearn"])] for name, usage in medians.items()),
     )
