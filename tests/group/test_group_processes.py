@@ -27,12 +27,12 @@ def folder(tmp_path):
 def launch(folder):
     started = []
 
-    def start(*flags, devices=1):
+    def start(*flags, devices=1, processes=2):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             coordinator = f"127.0.0.1:{probe.getsockname()[1]}"
         command = [sys.executable, "-m", "boldjax", "group", "--subjects=subjects.tsv", "--out=out"]
-        command += ["--tr=1", "--no-report", "--processes=2", *flags]
+        command += ["--tr=1", "--no-report", f"--processes={processes}", *flags]
         command += [
             f"--coordinator={coordinator}",
             *(f"--set={k}={v}" for k, v in SETTINGS.items()),
@@ -44,11 +44,11 @@ def launch(folder):
             "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
             "JAX_PLATFORMS": "cpu",
         }
-        for index in range(2):
+        for index in range(processes):
             with (folder / f"{index}.log").open("w") as log:
                 own = [*command, f"--process-id={index}"]
                 started.append(subprocess.Popen(own, cwd=folder, env=environment, stderr=log))
-        return started[-2:]
+        return started[-processes:]
 
     yield start
     for process in started:
@@ -70,16 +70,13 @@ def test_a_fit_that_loses_a_process_fails_and_then_resumes_to_the_same_result(fo
     assert [process.wait(DEADLINE) for process in launch(*VB, "--resume", devices=2)] == [0, 0]
     assert "| 3/3" in (folder / "0.log").read_text(), "the first reads only its own subjects"
     shared = boldjax.load(folder / "out")
-    alone = boldjax.fit_group(
-        folder / "subjects.tsv",
-        model=boldjax.Group(**SETTINGS),
-        method=boldjax.VB(iterations=PASSES, tolerance=0),
-        tr=1,
-    )
-    assert shared.diagnostics["elbo"] == pytest.approx(alone.diagnostics["elbo"], rel=1e-6)
+    # Launched alike, since the compiler's optimisations change how float32 rounds.
+    assert launch(*VB, "--overwrite", processes=1)[0].wait(DEADLINE) == 0
+    alone = boldjax.load(folder / "out")
+    assert shared.diagnostics["elbo"] == pytest.approx(alone.diagnostics["elbo"], rel=1e-9)
     for one in alone.maps:
         np.testing.assert_allclose(
-            shared.values(one.stat, one.name, one.subject), one.values, 1e-3, 1e-3
+            shared.values(one.stat, one.name, one.subject), one.values, 1e-5, 1e-5
         )
 
 
