@@ -97,7 +97,7 @@ def test_numbers_as_people_write_them(tmp_path, text, values):
         ("\n\n", "is empty"),
         (b"PK\x03\x04...", "Save the table as .tsv"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not a text file"),
-        (gzip.compress(b"x\ty\n1\t2\n")[:-9], "cannot be read"),
+        (gzip.compress(b"x\ty\n1\t2\n", mtime=0)[:-9], "cannot be read"),
     ],
 )
 def test_a_bad_table_is_refused_by_file_line_and_cause(tmp_path, text, words):
