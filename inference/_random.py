@@ -46,6 +46,11 @@ def logistic(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
     return jnp.log(draw / (1 - draw))
 
 
+def gumbel(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    """Standard Gumbel draws; the largest of ``logits + gumbel`` is a categorical draw."""
+    return -jnp.log(-jnp.log(uniform(key, shape)))
+
+
 def normal(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
     """Standard normal float32 draws."""
     return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) - 1)

@@ -360,7 +360,7 @@ def _draw_hierarchy(
 
     component_log_weight = draw_sticks(keys[4], evidence.size, prior.subject_concentration)
     logits = sparsity_logits(prior.sparsity, jnp.sum(evidence.size), observed)
-    index = jnp.argmax(logits - jnp.log(-jnp.log(_random.uniform(keys[5], logits.shape))))
+    index = jnp.argmax(logits + _random.gumbel(keys[5], logits.shape))
     sparsity = jnp.asarray(prior.sparsity.values)[index]
     return Hierarchy(
         atoms, atom_log_weight, assignment, component_log_weight, sparsity

@@ -63,9 +63,9 @@ def draw_noise(key: jax.Array, target: Target) -> Noise:
     return Noise(
         anchor + _JITTER * target.prior.typical_sd * _random.normal(jitter, (dimensions,)),
         _random.uniform(choices, (2,)),
-        -jnp.log(-jnp.log(_random.uniform(leaver, (_MEMBERS,)))),
+        _random.gumbel(leaver, (_MEMBERS,)),
         _random.normal(normals, (2, _TRIES, _MEMBERS, dimensions + 2)),
-        -jnp.log(-jnp.log(_random.uniform(winner, (_TRIES,)))),
+        _random.gumbel(winner, (_TRIES,)),
     )
 
 

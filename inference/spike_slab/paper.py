@@ -218,7 +218,7 @@ def _reassign(
     )
     cumulative = jnp.cumsum(jnp.exp(prior.memory_log_prior))[:-1]
     fresh_memory = jnp.searchsorted(cumulative, _random.uniform(memory_key, (slots,)))
-    gumbel = -jnp.log(-jnp.log(_random.uniform(choice_key, (slots, clusters))))
+    gumbel = _random.gumbel(choice_key, (slots, clusters))
 
     def visit(carry: tuple, voxel: tuple) -> tuple[tuple, jax.Array]:
         count, variance, memory = carry
