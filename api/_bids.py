@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from .study import InputError
-from .study._acquisition import read_json, read_sidecar
-from .study._bids import DataSet
+from .study._bids.data_set import DataSet
 from .study._files import existing, read_bytes
-from .study._images import image_files
+from .study._images.reader import image_files
 from .study._options import FILE_OPTIONS
+from .study._timing.acquisition import read_json, read_sidecar
 
 _DESCRIPTION = "dataset_description.json"
 # The released specification has no names yet for statistical maps, so validators must skip them.

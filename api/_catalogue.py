@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from ._settings import TimeSeriesModel
-from ._smoothing.settings import NonAdditive, Spatial, SpatioTemporal, Temporal
-from ._spike_slab.settings import SpikeSlab
+from ._analyses.smoothing.settings import NonAdditive, Spatial, SpatioTemporal, Temporal
+from ._analyses.spike_slab.settings import SpikeSlab
+from ._analyses.time_series import TimeSeriesModel
 
 
 class Entry(NamedTuple):
@@ -25,10 +25,10 @@ class Entry(NamedTuple):
 MODELS = {
     entry.settings.name: entry
     for entry in (
-        Entry(SpikeSlab, ("mcmc", "vb", "svi"), "._spike_slab.fitting"),
-        Entry(Spatial, ("mcmc", "svi"), "._smoothing.fitting"),
-        Entry(Temporal, ("mcmc",), "._smoothing.fitting"),
-        Entry(SpatioTemporal, ("mcmc",), "._smoothing.fitting"),
-        Entry(NonAdditive, ("mcmc",), "._smoothing.fitting"),
+        Entry(SpikeSlab, ("mcmc", "vb", "svi"), "._analyses.spike_slab.fitting"),
+        Entry(Spatial, ("mcmc", "svi"), "._analyses.smoothing.fitting"),
+        Entry(Temporal, ("mcmc",), "._analyses.smoothing.fitting"),
+        Entry(SpatioTemporal, ("mcmc",), "._analyses.smoothing.fitting"),
+        Entry(NonAdditive, ("mcmc",), "._analyses.smoothing.fitting"),
     )
 }

@@ -6,12 +6,12 @@ import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
+from ._analyses.spike_slab.settings import SpikeSlab
+from ._analyses.time_series import TimeSeriesModel
 from ._catalogue import MODELS, Entry
 from ._job import Job
 from ._methods import MCMC, Method, require_method
 from ._resuming import refusing_bad_checkpoints
-from ._settings import TimeSeriesModel
-from ._spike_slab.settings import SpikeSlab
 from .study import InputError, ReadOptions
 
 if TYPE_CHECKING:

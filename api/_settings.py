@@ -6,12 +6,9 @@ import numbers
 import types
 import typing
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from .study import InputError
-
-if TYPE_CHECKING:
-    from ._methods import Method
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -91,28 +88,6 @@ class Settings:
     def _describe(self) -> dict[str, Any]:
         """The name and every value, as stored in ``summary.json``."""
         return {"name": self.name, **dataclasses.asdict(self)}
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class TimeSeriesModel(Settings):
-    """Settings of every model of BOLD time series.
-
-    Attributes:
-        scaling: ``"percent"`` for percent signal change, ``"none"`` to keep the data's units.
-        high_pass: Drift slower than this many Hz is removed; 0 removes only each run's mean.
-        neighbourhood: What two voxels must share to be neighbours: a face (6 in a volume, 4 in a
-            slice), an edge (18, 8) or a corner (26, 8).
-    """
-
-    scaling: Literal["percent", "none"] = "percent"
-    high_pass: float = 1 / 128
-    neighbourhood: Literal["face", "edge", "corner"] = "face"
-
-    def _check(self) -> None:
-        self._require_above(0, "high_pass", or_equal=True)
-
-    def _check_method(self, method: "Method") -> None:
-        """Refuse a method whose settings do not go with the model's; subclasses extend this."""
 
 
 _TYPE_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}

@@ -26,7 +26,9 @@ def main(method_name: str, out: str, keywords: str, clock_name: str) -> None:
         seconds[name] = clock() - start
         return value
 
-    fitting = timed("import", lambda: importlib.import_module("boldjax._spike_slab.fitting"))
+    fitting = timed(
+        "import", lambda: importlib.import_module("boldjax._analyses.spike_slab.fitting")
+    )
     import jax
 
     import boldjax

@@ -10,7 +10,7 @@ import pandas as pd
 from nilearn.glm.first_level import make_first_level_design_matrix
 from scipy import ndimage
 
-from boldjax._sham.designs import made_up_events
+from boldjax._analyses.sham.designs import made_up_events
 from boldjax.models.hrf import regressors
 
 from ._harness import data_folder

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import boldjax
-from boldjax._sham.designs import made_up_events
+from boldjax._analyses.sham.designs import made_up_events
 
 from ._group import by_subject
 from ._harness import data_folder, print_table, run_parts

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
+from boldjax._analyses.smoothing.fitting import build_target
+from boldjax._analyses.smoothing.problem import build_problem
+from boldjax._analyses.smoothing.sampling import sampler_of
 from boldjax._catalogue import MODELS
-from boldjax._smoothing.fitting import build_target
-from boldjax._smoothing.problem import build_problem
-from boldjax._smoothing.sampling import sampler_of
 from boldjax.models.smoothing import program
 from boldjax.models.smoothing.lattice import build_lattice
 from boldjax.models.smoothing.simulate import simulate_hot_warm

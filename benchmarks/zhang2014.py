@@ -12,8 +12,8 @@ import numpy as np
 from sklearn.metrics import normalized_mutual_info_score
 
 import boldjax
-from boldjax._spike_slab.problem import build_problem
-from boldjax._spike_slab.sampling import sampler_for
+from boldjax._analyses.spike_slab.problem import build_problem
+from boldjax._analyses.spike_slab.sampling import sampler_for
 from boldjax.inference.runner import run_chains
 from boldjax.results import effective_sample_size, r_hat
 from boldjax.study import load_study

@@ -11,7 +11,7 @@ from ._groups import effect_group as effect_group
 from ._groups import posterior_group as posterior_group
 from ._map import Map as Map
 from ._result import Result as Result
+from ._result import load as load
 from ._run_length import raftery_lewis as raftery_lewis
 from ._selection import find_peak_voxels as find_peak_voxels
 from ._selection import select_fdr as select_fdr
-from ._storage import load as load

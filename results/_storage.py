@@ -4,9 +4,8 @@
 are made from them and never read back, so a spreadsheet that saves over one does no harm.
 """
 
-import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from isal import igzip
@@ -14,12 +13,13 @@ from isal.igzip_lib import IsalError
 
 from ..study import InputError, RegionSpace, VoxelSpace
 from ._exports import map_file_names, region_table, write_table
+from ._findings import Findings
 from ._folder import check_destination, drafting, finish_commit
 from ._map import Map
 from ._netcdf import Content, read_netcdf, write_netcdf
-from ._result import Result
 from ._summary import FORMAT_VERSION, REPORT, SUMMARY, encode_summary, is_file_name, read_summary
 
+Kind = TypeVar("Kind", bound=Findings)
 _POSTERIOR = "posterior.nc"
 _REGIONS = "regions.tsv"
 _DAMAGE: tuple[Any, ...] = (OSError, EOFError, IsalError, ValueError, LookupError, TypeError)
@@ -29,7 +29,7 @@ _RECORDED = (
 )
 
 
-def save(result: Result, folder: Path, *, overwrite: bool, report: bool) -> Path:
+def save(result: Findings, folder: Path, *, overwrite: bool, report: bool) -> Path:
     """Write a result; see :meth:`Result.save`."""
     check_destination(folder, overwrite)
     try:
@@ -44,19 +44,14 @@ def save(result: Result, folder: Path, *, overwrite: bool, report: bool) -> Path
 
 def rebuild_report(folder: Path) -> Path:
     """Write the report of a stored result anew, and return its path."""
-    page = _render(load(folder))
+    page = _render(read(folder, Findings))
     with drafting(folder, overwrite=True) as draft:
         (draft / REPORT).write_bytes(page)
     return folder / REPORT
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a folder that :meth:`Result.save` or a command wrote, in this or any earlier version.
-
-    Raises:
-        InputError: The folder is not a result, is damaged, or comes from a newer boldjax.
-    """
-    folder = Path(folder).expanduser()
+def read(folder: Path, kind: type[Kind]) -> Kind:
+    """Read a stored result into an instance of ``kind``."""
     finish_commit(folder)
     summary = read_summary(folder)
     reading = _POSTERIOR
@@ -73,7 +68,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
         reading = SUMMARY
         # A key that joined the format later is absent from earlier folders, and has a default.
         recorded = {key: summary[key] for key in _RECORDED if key in summary}
-        return Result(space=space, maps=maps, groups=groups, tables=tables, **recorded)
+        return kind(space=space, maps=maps, groups=groups, tables=tables, **recorded)
     except _DAMAGE as error:
         raise InputError(
             f"The result in {folder} is damaged: cannot read {reading} "
@@ -81,13 +76,13 @@ def load(folder: str | os.PathLike[str]) -> Result:
         ) from error
 
 
-def _render(result: Result) -> bytes:
+def _render(result: Findings) -> bytes:
     from ._report.page import render
 
     return render(result).encode(errors="xmlcharrefreplace")
 
 
-def _write(result: Result, page: bytes | None, folder: Path, overwrite: bool) -> None:
+def _write(result: Findings, page: bytes | None, folder: Path, overwrite: bool) -> None:
     with drafting(folder, overwrite=overwrite) as draft:
         files = _write_maps(result, draft)
         region_maps = [one.values for one in result.maps if isinstance(result.space, RegionSpace)]
@@ -109,7 +104,7 @@ def _write(result: Result, page: bytes | None, folder: Path, overwrite: bool) ->
         (draft / SUMMARY).write_bytes(encode_summary(summary))
 
 
-def _write_maps(result: Result, folder: Path) -> list[str]:
+def _write_maps(result: Findings, folder: Path) -> list[str]:
     """Write the maps, and return each one's file name."""
     space, maps = result.space, result.maps
     if not maps:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._space import Space
+from ._spaces.space import Space
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._analyses.group.settings import Group
 from .._catalogue import MODELS
 from .._fit import entry_for, fit
-from .._group.settings import Group
 from .._job import Job
 from ..results._summary import SUMMARY, read_summary
 from ..study import InputError
@@ -23,7 +23,7 @@ from .reading import add_reading_arguments, reading_options
 
 if TYPE_CHECKING:
     from ..results import Result
-    from ..study._bids import DataSet
+    from ..study._bids.data_set import DataSet
 
 _FITS_BETWEEN_CLEARING = 10
 
@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Fit at the level asked for. The status is not 0 if any participant failed."""
     from .._bids import start_derivatives
-    from ..study._bids import find_data_set
+    from ..study._bids.data_set import find_data_set
 
     keywords = _keywords(arguments)
     data_set = find_data_set(
@@ -206,7 +206,7 @@ def _participant_fit(
 def _group_fit(
     runs: dict[str, dict[str, list[Any]]], keywords: dict[str, Any]
 ) -> Callable[..., "Result"]:
-    from .._group.fitting import fit_group
+    from .._analyses.group.fitting import fit_group
 
     rows = [
         {"subject": name, **dict(zip(own, cells, strict=True))}

@@ -2,8 +2,8 @@
 
 import argparse
 
+from .._analyses.compare.candidates import Candidate, checked_candidates, quickest_method
 from .._catalogue import MODELS
-from .._compare.candidates import Candidate, checked_candidates, quickest_method
 from .._methods import METHODS
 from ..study import InputError
 from .fit import add_study_arguments
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     methods = {label: one.method for label, one in candidates.items()}
     checked_candidates(models, methods)  # before JAX is imported
 
-    from .._compare.fitting import compare
+    from .._analyses.compare.fitting import compare
 
     result = write_result(
         arguments,

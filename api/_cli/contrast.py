@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Add every contrast, or none."""
-    from ..results._storage import load
+    from ..results import load
 
     contrasts = named_values(arguments.contrasts, "A contrast", "NAME=EXPRESSION")
     folder = arguments.folder.expanduser()

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._group import processes
-from .._group.settings import Group
+from .._analyses.group import processes
+from .._analyses.group.settings import Group
 from .options import add_inference_arguments, add_selection_arguments, named_values, settings_from
 from .output import add_output_arguments, write_result
 from .reading import add_reading_arguments, reading_options
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     coordinator, count, index = map(vars(arguments).pop, ("coordinator", "processes", "process_id"))
 
     def compute(checkpoint: Path | None) -> "Result":
-        from .._group.fitting import fit_group
+        from .._analyses.group.fitting import fit_group
 
         result = fit_group(
             arguments.subjects,

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._interaction.settings import Interaction
+from .._analyses.interaction.settings import Interaction
 from .options import add_inference_arguments, settings_from
 from .output import add_output_arguments, write_result
 
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     model, method = settings_from(arguments, Interaction)
 
     def compute(checkpoint: Path) -> "Result":
-        from .._interaction.fitting import fit_interaction
+        from .._analyses.interaction.fitting import fit_interaction
 
         return fit_interaction(
             arguments.units,

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._peaks.settings import Peaks
+from .._analyses.peaks.settings import Peaks
 from .options import add_inference_arguments, settings_from
 from .output import add_output_arguments, write_result
 
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
     model, method = settings_from(arguments, Peaks)
 
     def compute(checkpoint: Path) -> "Result":
-        from .._peaks.fitting import find_peaks
+        from .._analyses.peaks.fitting import find_peaks
 
         return find_peaks(
             arguments.maps,

@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Fit, save and print the verdict."""
     keywords = study_keywords(arguments)
 
-    from .._sham.fitting import sham
+    from .._analyses.sham.fitting import sham
 
     result = write_result(
         arguments, lambda path: sham(**keywords, designs=arguments.designs, checkpoint=path)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...study import RegionSpace, Space
 from ...study._notes import counted
-from .._result import Result
+from .._findings import Findings
 from .._selection import find_peak_voxels
 from .blocks import Block, Details, Section, Table, Tabs, Text, readable
 from .brain import place_noun, show_map
@@ -16,7 +16,7 @@ _MOST_PEAKS = 12
 
 
 def activation_blocks(
-    result: Result, name: str, subject: str | None = None, *, probability: str = "P(effect > 0)"
+    result: Findings, name: str, subject: str | None = None, *, probability: str = "P(effect > 0)"
 ) -> list[Block]:
     """Show the ``active``, ``probability``, ``effect`` and ``effect_sd`` maps of one name.
 
@@ -62,7 +62,7 @@ def activation_blocks(
     ]
 
 
-def contrast_section(result: Result) -> Section:
+def contrast_section(result: Findings) -> Section:
     """One tab per contrast, for results whose contrast maps are (voxels,)."""
     panels = {
         name: [Text(f"The evidence that {expression} > 0."), *activation_blocks(result, name)]
@@ -71,7 +71,7 @@ def contrast_section(result: Result) -> Section:
     return Section("Contrasts", [Tabs(panels)] if panels else [])
 
 
-def overview_table(result: Result, names: Sequence[str], heading: str) -> Table:
+def overview_table(result: Findings, names: Sequence[str], heading: str) -> Table:
     """One row per condition or contrast: how much is selected, and where it is strongest."""
     rows = []
     for name in names:
@@ -85,7 +85,7 @@ def overview_table(result: Result, names: Sequence[str], heading: str) -> Table:
     return Table(pd.DataFrame(rows, columns=columns))
 
 
-def _peaks(result: Result, name: str, subject: str | None, count: int) -> np.ndarray:
+def _peaks(result: Findings, name: str, subject: str | None, count: int) -> np.ndarray:
     active, effect, sd = (
         result.values(s, name, subject) for s in ("active", "effect", "effect_sd")
     )
@@ -93,7 +93,7 @@ def _peaks(result: Result, name: str, subject: str | None, count: int) -> np.nda
 
 
 def selection_sentence(
-    result: Result, selected: np.ndarray, probability: np.ndarray, step: float = 0.001
+    result: Findings, selected: np.ndarray, probability: np.ndarray, step: float = 0.001
 ) -> str:
     """Say how much was selected, at what threshold, and how much of it is expected to be false."""
     noun, rate = place_noun(result), f"a false discovery rate of {result.fdr:g}"
@@ -160,7 +160,7 @@ def probability_text(probability: float, step: float = 0.001) -> str:
     return f"> {1 - step:.3f}" if probability > 0.5 else f"< {step:.3f}"
 
 
-def _resolution(result: Result, name: str) -> float:
+def _resolution(result: Findings, name: str) -> float:
     """A contrast's probability may be a share of few draws."""
     if name in result.contrasts and "draws" in result.groups.get("effects", ()):
         return max(0.001, 1 / result.groups["effects"].sizes["sample"])

@@ -14,7 +14,7 @@ from nibabel import orientations
 from PIL import Image
 
 from ...study import RegionSpace, VoxelSpace
-from .._result import Result
+from .._findings import Findings
 from .blocks import Block, aligned, data_address, readable
 from .colours import Legend, Scale, paint, paint_categories
 
@@ -53,13 +53,13 @@ class Bars(Block):
     caption: str
 
 
-def place_noun(result: Result) -> str:
+def place_noun(result: Findings) -> str:
     """What a result's maps are made of: ``"voxel"`` or ``"region"``."""
     return "region" if isinstance(result.space, RegionSpace) else "voxel"
 
 
 def show_map(
-    result: Result,
+    result: Findings,
     values: np.ndarray,
     label: str,
     *,
@@ -184,7 +184,7 @@ def _others(axis: int) -> tuple[int, ...]:
     return tuple(other for other in range(3) if other != axis)
 
 
-def _background(result: Result) -> np.ndarray:
+def _background(result: Findings) -> np.ndarray:
     """(voxels, 3) greys: the mean scan if there is one, else flat."""
     grey = np.full(result.space.size, 0.42)
     if "background" in result.groups:

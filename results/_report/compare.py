@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._result import Result
+from .._findings import Findings
 from . import plots
 from .blocks import Block, Section, Table, Tabs, Text
 from .brain import place_noun, show_map
@@ -20,7 +20,7 @@ _HEADINGS = {
 }
 
 
-def sections(result: Result) -> list[Section]:
+def sections(result: Findings) -> list[Section]:
     """The verdict, the ranking, where the best candidate wins, and the method."""
     table = result.tables["comparison"]
     best, *rivals = table["candidate"]
@@ -48,7 +48,7 @@ def _differences(table: pd.DataFrame) -> Block:
     return plots.picture(chart, "Bars reach two standard errors each way.")
 
 
-def _advantage(result: Result, best: str, rival: str) -> Block:
+def _advantage(result: Findings, best: str, rival: str) -> Block:
     values = result.values("advantage", rival)
     caption = (
         f"Positive where {best} predicts better than {rival}, as in {(values > 0).mean():.0%} of "
@@ -73,7 +73,7 @@ def _settings(candidates: dict[str, Any]) -> Block:
     return Table(pd.DataFrame(rows, columns=["Candidate", "Model", "Method", "Differs in"]))
 
 
-def _methods(result: Result) -> str:
+def _methods(result: Findings) -> str:
     return (
         f"Models were compared with boldjax by two-fold cross-validation on "
         f"{result.settings['folds']}. Each {place_noun(result)}'s held-out series, with drift and "

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ...study._notes import counted
 from .._diagnostics import LEAST_EFFECTIVE_DRAWS, R_HAT_LIMIT, diagnose, scalar_traces
-from .._result import Result
+from .._findings import Findings
 from . import plots
 from .blocks import Block, Facts, Section, Text, readable
 
@@ -36,7 +36,7 @@ class Traces(Block):
     caption: str
 
 
-def convergence_section(result: Result) -> Section:
+def convergence_section(result: Findings) -> Section:
     """Show ``groups["posterior"]`` and ``groups["optimisation"]["elbo"]``, whichever exist."""
     blocks: list[Block] = []
     if "optimisation" in result.groups:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...study._notes import counted
-from .._result import Result
+from .._findings import Findings
 from .._selection import find_peak_voxels
 from . import plots
 from .activation import contrast_section, peak_table, selection_sentence
@@ -22,10 +22,10 @@ _MOST_PICTURES = 240  # of subjects' maps, over all conditions
 _MOST_LABELS = 64
 
 
-def sections(result: Result) -> list[Section]:
+def sections(result: Findings) -> list[Section]:
     """The group first, then its clusters and subjects, then the checks and the methods."""
 
-    def by_condition(blocks: Callable[[Result, str], list[Block]]) -> Tabs:
+    def by_condition(blocks: Callable[[Findings, str], list[Block]]) -> Tabs:
         return Tabs({name: blocks(result, name) for name in result.conditions})
 
     design = design_section(result)
@@ -42,11 +42,11 @@ def sections(result: Result) -> list[Section]:
     ]
 
 
-def _subjects(result: Result) -> list[str]:
+def _subjects(result: Findings) -> list[str]:
     return [str(name) for name in result.tables["subjects"]["subject"]]
 
 
-def _peaks(result: Result, name: str) -> np.ndarray:
+def _peaks(result: Findings, name: str) -> np.ndarray:
     """Where prevalence peaks, among the voxels selected in any subject."""
     prevalence, effect = result.values("prevalence", name), result.values("effect", name)
     anywhere = np.any([result.values("active", name, one) for one in _subjects(result)], axis=0)
@@ -55,7 +55,7 @@ def _peaks(result: Result, name: str) -> np.ndarray:
     return find_peak_voxels(result.space, score, anywhere, _MOST_PEAKS)
 
 
-def _group_blocks(result: Result, name: str) -> list[Block]:
+def _group_blocks(result: Findings, name: str) -> list[Block]:
     prevalence, effect, sd = (result.values(s, name) for s in ("prevalence", "effect", "effect_sd"))
     peaks, label = _peaks(result, name), f"Mean effect ({result.units})"
     cohort, noun = counted(len(_subjects(result)), "subject"), place_noun(result)
@@ -84,7 +84,7 @@ def _group_blocks(result: Result, name: str) -> list[Block]:
     return [*blocks, Details("The uncertainty of the mean effect", [spread])]
 
 
-def _dendrogram(result: Result) -> list[Block]:
+def _dendrogram(result: Findings) -> list[Block]:
     from scipy.cluster import hierarchy
 
     linkage = result.groups["clusters"]["linkage"].values
@@ -115,7 +115,7 @@ def _dendrogram(result: Result) -> list[Block]:
     return [Text(choice), plots.picture(chart, caption)]
 
 
-def _cluster_blocks(result: Result, name: str) -> list[Block]:
+def _cluster_blocks(result: Findings, name: str) -> list[Block]:
     sizes = result.tables["subjects"]["cluster"].value_counts().sort_index()
     effects = [result.values(f"cluster{label}_effect", name) for label in sizes.index]
     limits, peaks = _limits(effects), _peaks(result, name)
@@ -141,7 +141,7 @@ def _limits(maps: list[np.ndarray]) -> tuple[float, float]:
     return -largest, largest
 
 
-def _subject_blocks(result: Result, name: str) -> list[Block]:
+def _subject_blocks(result: Findings, name: str) -> list[Block]:
     everyone = _subjects(result)
     shown = everyone[: max(1, _MOST_PICTURES // len(result.conditions))]
     selected = {one: result.values("active", name, one) > 0 for one in shown}
@@ -171,7 +171,7 @@ def _subject_blocks(result: Result, name: str) -> list[Block]:
     return blocks
 
 
-def _subject_table(result: Result) -> Block:
+def _subject_table(result: Findings) -> Block:
     names = _subjects(result)
     frame = pd.DataFrame({"Subject": names, "Cluster": result.tables["subjects"]["cluster"]})
     for name in result.conditions:
@@ -182,7 +182,7 @@ def _subject_table(result: Result) -> Block:
     return Details("All subjects", [Table(frame, caption)])
 
 
-def _atom_blocks(result: Result, name: str) -> list[Block]:
+def _atom_blocks(result: Findings, name: str) -> list[Block]:
     atoms = result.groups["atoms"].isel(condition=result.conditions.index(name))
     effect, weight, voxels = (atoms[key].values for key in ("effect", "weight", "voxels"))
     used, is_sampled = voxels >= 0.5, len(effect) > 1
@@ -210,7 +210,7 @@ def _atom_blocks(result: Result, name: str) -> list[Block]:
     return [Facts(facts), plots.picture(chart, caption), Details("The atoms as a table", [table])]
 
 
-def _methods(result: Result) -> str:
+def _methods(result: Findings) -> str:
     model = result.settings["model"]
     method = {
         "mcmc": "blocked Gibbs sampling",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._result import Result
+from .._findings import Findings
 from . import plots
 from .blocks import Block, Columns, Facts, Section, Table, Text, readable
 from .brain import show_map
@@ -12,7 +12,7 @@ from .convergence import convergence_section
 _SAMPLERS = {"exchange": "the exchange algorithm", "auxiliary": "the auxiliary-variable method"}
 
 
-def sections(result: Result) -> list[Section]:
+def sections(result: Findings) -> list[Section]:
     """The page's sections."""
     return [
         _interaction(result),
@@ -23,7 +23,7 @@ def sections(result: Result) -> list[Section]:
     ]
 
 
-def _interaction(result: Result) -> Section:
+def _interaction(result: Findings) -> Section:
     peaks, table = result.groups["peaks"], result.tables["interaction"]
     facts = {"Subjects": len(np.unique(peaks["subject"])), "Peaks": peaks.sizes["peak"]}
     region = peaks["region"].values
@@ -49,7 +49,7 @@ def _interaction(result: Result) -> Section:
     return Section("Interaction", blocks)
 
 
-def _posteriors(result: Result) -> Block:
+def _posteriors(result: Findings) -> Block:
     table = result.tables["interaction"]
     draws = result.groups["posterior"]["gamma"].values.reshape(-1, len(table))
     chart, (axis,) = plots.figure(height=0.9 + 0.5 * len(table))
@@ -66,7 +66,7 @@ def _posteriors(result: Result) -> Block:
     return plots.picture(chart, "Each region's posterior, with its mean and 95% interval.")
 
 
-def _peaks(result: Result) -> Section:
+def _peaks(result: Findings) -> Section:
     position = result.groups["peaks"]["position"].values
     regions = result.tables["interaction"]["region"].tolist()
     maps = []
@@ -96,7 +96,7 @@ def _peaks(result: Result) -> Section:
     return Section("Peaks", [Columns(maps)] if result.diagnostics["dimensions"] == 2 else maps)
 
 
-def _intensity(result: Result) -> Section:
+def _intensity(result: Findings) -> Section:
     beta = 1000 * result.groups["posterior"]["beta"]
     unit = "mm²" if result.diagnostics["dimensions"] == 2 else "mm³"
     lower, upper = np.quantile(beta, [0.025, 0.975], axis=(0, 1))
@@ -115,11 +115,11 @@ def _intensity(result: Result) -> Section:
     return Section("Intensity", [Columns(blocks)])
 
 
-def _has_mean_map(result: Result) -> bool:
+def _has_mean_map(result: Findings) -> bool:
     return any(one.stat == "mean" for one in result.maps)
 
 
-def _methods(result: Result) -> Section:
+def _methods(result: Findings) -> Section:
     model = result.settings["model"]
     form = (
         f"{model['intensity']} in five levels of the mean map"

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ...study._notes import counted
-from .._result import Result
+from .._findings import Findings
 from .brain import place_noun
 
 
-def data_sentences(result: Result) -> str:
+def data_sentences(result: Findings) -> str:
     """What was analysed and how it was prepared, from ``inputs`` and ``groups["design"]``."""
     design, runs = result.groups["design"], result.inputs.get("runs", [])
     sentences = [

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...study import InputError
 from ...study._notes import counted
-from .._result import Result
+from .._findings import Findings
 from .._summary import plain
 from .blocks import Details, Section, Table, readable
 from .brain import place_noun
@@ -33,7 +33,7 @@ _MODELS = {
 }
 
 
-def render(result: Result) -> str:
+def render(result: Findings) -> str:
     """Build one self-contained HTML page from a result alone."""
     if result.model not in _MODELS:
         raise InputError(
@@ -64,7 +64,7 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html")
 
 
-def _overview(result: Result) -> list[str]:
+def _overview(result: Findings) -> list[str]:
     parts = [f"{result.model} model"]
     if isinstance(method := result.settings.get("method"), Mapping):
         parts.append(str(method.get("name", "")).upper())
@@ -79,7 +79,7 @@ def _overview(result: Result) -> list[str]:
     return parts
 
 
-def _record(result: Result) -> Section:
+def _record(result: Findings) -> Section:
     parts = {
         "Settings": {**result.settings, "seed": result.seed, "fdr": result.fdr},
         "Inputs": result.inputs,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._result import Result
+from .._findings import Findings
 from . import plots
 from .blocks import Block, Columns, Details, Facts, Section, Table, Tabs, Text, readable
 from .brain import show_map
@@ -23,7 +23,7 @@ _HEADINGS = {
 }
 
 
-def sections(result: Result) -> list[Section]:
+def sections(result: Findings) -> list[Section]:
     """The page's sections."""
     return [
         _overview(result),
@@ -34,11 +34,11 @@ def sections(result: Result) -> list[Section]:
     ]
 
 
-def _names(result: Result) -> list[str]:
+def _names(result: Findings) -> list[str]:
     return [str(name) for name in result.groups["subjects"]["subject"].values]
 
 
-def _overview(result: Result) -> Section:
+def _overview(result: Findings) -> Section:
     counts, measures = result.tables["counts"], result.tables["measures"]
     facts = {
         "Subjects": len(counts),
@@ -64,7 +64,7 @@ def _overview(result: Result) -> Section:
     return Section("Summary", [Facts(facts), summary, plots.picture(chart, caption)])
 
 
-def _all_units(result: Result) -> Section:
+def _all_units(result: Findings) -> Section:
     mean = result.groups["subjects"]["observed"].values.mean(axis=0)
     intensity = result.values("intensity")
     unit = "mm²" if result.diagnostics["dimensions"] == 2 else "mm³"
@@ -90,7 +90,7 @@ def _all_units(result: Result) -> Section:
     return Section("All subjects", [Columns(maps)] if unit == "mm²" else maps)
 
 
-def _subject(result: Result, name: str) -> list[Block]:
+def _subject(result: Findings, name: str) -> list[Block]:
     observed = result.groups["subjects"]["observed"].sel(subject=name).values
     units = result.tables["units"]
     own = units[units["subject"] == name].drop(columns="subject")
@@ -119,7 +119,7 @@ def _subject(result: Result, name: str) -> list[Block]:
     return [Text(text), Columns(maps), *listing]
 
 
-def _methods(result: Result) -> Section:
+def _methods(result: Findings) -> Section:
     prior = {name: readable(value) for name, value in result.diagnostics["prior"].items()}
     weights = result.groups["subjects"]["weight"].values
     text = (

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from ...study._notes import counted
-from .._result import Result
+from .._findings import Findings
 from . import plots
 from .blocks import Block, Table
 from .brain import place_noun
@@ -14,7 +14,7 @@ _LEVEL = 0.05
 _LAGS = 10
 
 
-def residual_blocks(result: Result) -> list[Block]:
+def residual_blocks(result: Findings) -> list[Block]:
     """Show ``groups["residuals"]``, which holds (scans, voxels) standardised residuals and fits."""
     group = result.groups["residuals"]
     residual, fitted = (group[key].values.astype(float) for key in ("standardised", "fitted"))

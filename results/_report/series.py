@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from .._result import Result
+from .._findings import Findings
 from . import plots
 from .activation import place_name
 from .blocks import Block, Section, Table
@@ -14,7 +14,7 @@ _MOST_COURSES = 4
 _MOST_SCANS = 500  # more would blur into a band
 
 
-def design_section(result: Result) -> Section:
+def design_section(result: Findings) -> Section:
     """Show ``groups["design"]``: each condition's events and expected response."""
     if "design" not in result.groups:
         return Section("Design", [])
@@ -39,7 +39,7 @@ def design_section(result: Result) -> Section:
     return Section("Design", [plots.picture(chart, caption), _design_table(design, names)])
 
 
-def course_blocks(result: Result) -> list[Block]:
+def course_blocks(result: Findings) -> list[Block]:
     """Show ``groups["courses"]``: data and fit at its first few voxels."""
     courses = result.groups.get("courses")
     if courses is None or not courses.sizes["voxel"] or "design" not in result.groups:
@@ -66,7 +66,7 @@ def course_blocks(result: Result) -> list[Block]:
     return [plots.picture(chart, caption)]
 
 
-def spectrum_blocks(result: Result) -> list[Block]:
+def spectrum_blocks(result: Findings) -> list[Block]:
     """Show ``groups["spectrum"]``: the residuals' spectrum against what the model predicts."""
     if "spectrum" not in result.groups:
         return []

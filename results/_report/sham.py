@@ -1,11 +1,11 @@
 """The report of the false-positive check."""
 
-from .._result import Result
+from .._findings import Findings
 from .blocks import Section, Table, Text
 from .brain import place_noun, show_map
 
 
-def sections(result: Result) -> list[Section]:
+def sections(result: Findings) -> list[Section]:
     """The verdict, each design's count, where the false selections fell, and the method."""
     table, noun = result.tables["sham"], place_noun(result)
     shown = table[["design", "selected"]].set_axis(
@@ -36,7 +36,7 @@ def sections(result: Result) -> list[Section]:
     ]
 
 
-def _methods(result: Result) -> str:
+def _methods(result: Findings) -> str:
     settings = result.settings
     return (
         "The true task was regressed out, with SPM's response at delays of 4, 6 and 8 s. The "

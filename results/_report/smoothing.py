@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...study._notes import counted
-from .._result import Result
+from .._findings import Findings
 from . import plots
 from .activation import activation_blocks
 from .blocks import Block, Details, Section, Tabs, Text, readable
@@ -25,7 +25,7 @@ _PRIORS = {
 }
 
 
-def sections(result: Result) -> list[Section]:
+def sections(result: Findings) -> list[Section]:
     """Findings first, then the checks on them, then the methods."""
     blocks_of = _constant_blocks if result.model == "spatial" else varying_blocks
     contrasts = {
@@ -43,7 +43,7 @@ def sections(result: Result) -> list[Section]:
     ]
 
 
-def _constant_blocks(result: Result, name: str) -> list[Block]:
+def _constant_blocks(result: Findings, name: str) -> list[Block]:
     probability = result.values("probability", name)
     strongest = [int(np.argmax(result.values("effect", name) / result.values("effect_sd", name)))]
     levels = {
@@ -58,7 +58,7 @@ def _constant_blocks(result: Result, name: str) -> list[Block]:
     return blocks
 
 
-def _noise_maps(result: Result) -> list[Block]:
+def _noise_maps(result: Findings) -> list[Block]:
     noise_sd = np.sqrt(result.values("variance"))
     picture = show_map(result, noise_sd, f"Noise SD ({result.units})", scale="range")
     blocks: list[Block] = [Details("Map of the noise's SD", [picture])]
@@ -74,7 +74,7 @@ def _noise_maps(result: Result) -> list[Block]:
     return blocks
 
 
-def _optimisation(result: Result) -> Section:
+def _optimisation(result: Findings) -> Section:
     path = result.groups["steps"]["spatial_precision"]
     names = [str(name) for name in path["condition"].values] if path.ndim > 1 else ["shared"]
     chart, (axis,) = plots.figure()
@@ -90,7 +90,7 @@ def _optimisation(result: Result) -> Section:
     return Section("Convergence", [Text(text), plots.picture(chart, "Each should level off.")])
 
 
-def _methods(result: Result) -> str:
+def _methods(result: Findings) -> str:
     model, order = result.settings["model"], result.diagnostics.get("autoregression", 0)
     sentences = [
         data_sentences(result),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._result import Result
+from .._findings import Findings
 from .._selection import find_peak_voxels
 from .activation import activation_blocks, contrast_section, overview_table
 from .blocks import Block, Details, Section, Table, Tabs, Text
@@ -13,7 +13,7 @@ from .series import course_blocks, design_section, spectrum_blocks
 from .spike_slab_methods import methods_blocks
 
 
-def sections(result: Result) -> list[Section]:
+def sections(result: Findings) -> list[Section]:
     """Findings first, then the checks on them, then the methods."""
     return [
         Section("Activation", _activation(result)),
@@ -27,13 +27,13 @@ def sections(result: Result) -> list[Section]:
     ]
 
 
-def _activation(result: Result) -> list[Block]:
+def _activation(result: Findings) -> list[Block]:
     names = result.conditions
     tabs = Tabs({name: activation_blocks(result, name, probability="P(active)") for name in names})
     return [overview_table(result, names, "Condition"), tabs] if len(names) > 1 else [tabs]
 
 
-def _delay(result: Result) -> list[Block]:
+def _delay(result: Findings) -> list[Block]:
     selected = np.any([result.values("active", name) for name in result.conditions], axis=0)
     noun, delay = place_noun(result), result.values("delay")
     if not selected.any():
@@ -56,7 +56,7 @@ def _delay(result: Result) -> list[Block]:
     return [Text(text), picture]
 
 
-def _noise(result: Result) -> list[Block]:
+def _noise(result: Findings) -> list[Block]:
     cluster, variance, memory = (result.values(stat) for stat in ("cluster", "variance", "memory"))
     noun = place_noun(result)
     groups = pd.DataFrame({"Variance ψ": variance, "Memory α": memory}).groupby(cluster.astype(int))

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ...study._notes import counted
-from .._result import Result
+from .._findings import Findings
 from .blocks import Block, Table, Text
 from .brain import place_noun
 from .methods import data_sentences, likelihood_power, listed
@@ -26,7 +26,7 @@ _REFERENCE = (
 )
 
 
-def methods_blocks(result: Result) -> list[Block]:
+def methods_blocks(result: Findings) -> list[Block]:
     """Text to adapt for a paper, and the prior's values for each condition."""
     model, prior = result.settings["model"], result.settings["prior"]
     opening = (
@@ -83,7 +83,7 @@ def _noise(model: Mapping[str, Any], prior: Mapping[str, Any]) -> str:
     )
 
 
-def _inference(result: Result) -> str:
+def _inference(result: Findings) -> str:
     method, diagnostics = result.settings["method"], result.diagnostics
     if "optimisation" in result.groups:
         kind = "coordinate-ascent" if method["name"] == "vb" else "stochastic"
@@ -103,7 +103,7 @@ def _inference(result: Result) -> str:
     return text
 
 
-def _selection(result: Result) -> str:
+def _selection(result: Findings) -> str:
     return (
         f"{place_noun(result).capitalize()}s were selected at a Bayesian false discovery rate of "
         f"{result.fdr:g} per map, from the posterior probability of activation"

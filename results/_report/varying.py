@@ -7,7 +7,7 @@ import numpy as np
 from ...study._notes import counted
 from .._contrasts import contrast_maps
 from .._expressions import parse_contrast
-from .._result import Result
+from .._findings import Findings
 from .._selection import find_peak_voxels
 from . import plots
 from .activation import peak_table, place_name
@@ -26,14 +26,14 @@ def stretch(probability: np.ndarray, threshold: float) -> np.ndarray:
     return np.interp(probability, [0, threshold, 1], [0, _KNEE, 1])
 
 
-def stretched_map(result: Result, probability: np.ndarray, digits: int, **options: Any) -> Block:
+def stretched_map(result: Findings, probability: np.ndarray, digits: int, **options: Any) -> Block:
     """Show P(effect > 0) with the top fifth of the colours kept for values over 1 − 10^−digits."""
     label = f"Stretched P(effect > 0): {_KNEE} is 1 − 10⁻{_SUPERSCRIPTS[digits]}"
     values = stretch(probability, 1 - 10.0**-digits)
     return show_map(result, values, label, scale="probability", **options)
 
 
-def varying_blocks(result: Result, name: str) -> list[Block]:
+def varying_blocks(result: Findings, name: str) -> list[Block]:
     """Show one condition or contrast whose maps are (voxels, scans)."""
     overall = _summary(result, "mean_effects", name)
     active = result.values("active", name) > 0
@@ -56,7 +56,7 @@ def varying_blocks(result: Result, name: str) -> list[Block]:
 
 
 def _summary(
-    result: Result, group: str, name: str, sign: int = 1, share: float = 1
+    result: Findings, group: str, name: str, sign: int = 1, share: float = 1
 ) -> dict[str, np.ndarray]:
     """A name's maps from a group of summaries over time, with this share of the error rate."""
     if name in result.contrasts:
@@ -67,7 +67,7 @@ def _summary(
     return {one.stat: one.values for one in maps}
 
 
-def _slider(result: Result, name: str, peaks: np.ndarray) -> Block:
+def _slider(result: Findings, name: str, peaks: np.ndarray) -> Block:
     effect, probability = (result.values(stat, name) for stat in ("effect", "probability"))
     _, time = timeline(result.groups["design"])
     scans = np.unique(np.linspace(0, len(time) - 1, _FRAMES).round().astype(int))
@@ -89,7 +89,7 @@ def _slider(result: Result, name: str, peaks: np.ndarray) -> Block:
     return Slider(frames)
 
 
-def _courses(result: Result, name: str, peaks: np.ndarray) -> Block:
+def _courses(result: Findings, name: str, peaks: np.ndarray) -> Block:
     starts, time = timeline(result.groups["design"])
     chart, axes = plots.figure(1, len(peaks), height=2.4, sharey=True)
     for axis, voxel in zip(axes, peaks, strict=True):
@@ -106,7 +106,7 @@ def _courses(result: Result, name: str, peaks: np.ndarray) -> Block:
 
 
 def _change_blocks(
-    result: Result, name: str, overall: dict[str, np.ndarray], peaks: np.ndarray
+    result: Findings, name: str, overall: dict[str, np.ndarray], peaks: np.ndarray
 ) -> list[Block]:
     rise, fall = (_summary(result, "changes", name, sign, share=0.5) for sign in (1, -1))
     rising, falling, noun = rise["active"] > 0, fall["active"] > 0, place_noun(result)

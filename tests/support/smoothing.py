@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from boldjax._smoothing.problem import build_problem, run_regressors
-from boldjax._smoothing.settings import NonAdditive, Spatial, SpatioTemporal, Temporal
+from boldjax._analyses.smoothing.problem import build_problem, run_regressors
+from boldjax._analyses.smoothing.settings import NonAdditive, Spatial, SpatioTemporal, Temporal
 from boldjax.inference.smoothing import nonadditive, spatial, spatiotemporal, temporal
 from boldjax.models.smoothing import program
 from boldjax.models.smoothing.lattice import build_lattice

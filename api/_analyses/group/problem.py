@@ -1,0 +1,204 @@
+"""From a cohort's files to the kernels' arrays, one subject at a time."""
+
+import collections
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import special
+from tqdm import tqdm
+
+from ..._job import Job
+from ...inference.group.data import Blocks, Shared, Start, deal_blocks
+from ...inference.group.shards import Shards
+from ...models.group._survey import Survey, place_atoms, survey_subject
+from ...models.group.prior import Prior, sparsity_grid
+from ...models.noise import memory_grid
+from ...models.statistics import Statistics, delay_basis, delay_grid, reduce_runs, run_designs
+from ...results import design_group
+from ...study import Cohort, InputError, design_warnings, require_estimable
+from ...study._tables.subjects import naming_subject
+from .settings import Group
+from .spool import Spool
+
+_GAP = 2.0  # standard errors between zero and the nearest atom
+_VAGUE_SCALE = 1e-3  # b₀, as a share of a typical voxel's ψ
+_MOST_NAMED = 3
+_NUMBER = re.compile(r"(?<![\w'])\d[\d,.]*(?![\w'])")  # but no part of a name
+
+
+class Reduced(NamedTuple):
+    """What remains of a cohort once its time series are read, besides the spooled statistics.
+
+    Attributes:
+        shared: What the kernels need of all subjects.
+        blocks: Where each voxel stands.
+        observed: (subjects, conditions, voxels) where there are data.
+        design: This process's first subject's design, with the whole cohort's ``gram``.
+        grams: (subjects, conditions, conditions) each subject's own part of that.
+        background: (voxels,) the first subject's mean image, if there is one.
+        units: The effects' units.
+        warnings: What the subjects' data gave rise to.
+    """
+
+    shared: Shared
+    blocks: Blocks
+    observed: np.ndarray
+    design: xr.Dataset
+    grams: np.ndarray
+    background: np.ndarray | None
+    units: str
+    warnings: list[str]
+
+
+class _Nodes(NamedTuple):
+    """The values over which delay and memory are integrated."""
+
+    delays: np.ndarray
+    memory: np.ndarray
+    memory_log_prior: np.ndarray
+
+
+class _Digest(NamedTuple):
+    """The little that other processes need to know of a subject."""
+
+    survey: Survey
+    observed: np.ndarray
+    gram: np.ndarray
+    levels: np.ndarray
+
+
+def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool: Spool) -> Reduced:
+    """Read this process's subjects into ``spool``, and agree on the prior with the others."""
+    graph = cohort.space.graph(model.neighbourhood)
+    blocks = deal_blocks(graph.neighbours, graph.colours)
+    nodes = _integration_nodes(model, job.seed)
+    basis = delay_basis(model.hrf, nodes.delays)
+    usual = np.argsort(nodes.delays)[len(nodes.delays) // 2]
+
+    digests, notes = [], []
+    for index in tqdm(shards.own, "Reading", unit="subject", disable=not job.progress):
+        study = cohort.load(int(index))
+        designs = run_designs(study.runs, len(cohort.conditions), model.hrf, nodes.delays)
+        typical = [design[usual] for design in designs]
+        with naming_subject(cohort.subjects[index]):
+            require_estimable(study, typical, {})
+        statistics = reduce_runs(study.runs, designs, basis, model.wavelet)
+        survey, level_variance = survey_subject(statistics, nodes.memory, model.free_levels)
+        subject = blocks.arrange(_equalised(statistics, level_variance), model.likelihood_weight)
+        spool.append(subject)
+        observed = blocks.collect(subject.observed[None])[0]
+        # The statistics' own gram is float32, too coarse to show what cannot be estimated.
+        own_design = design_group(study, typical)
+        gram = own_design["gram"].values
+        digests.append(_Digest(survey, observed, gram, np.array(len(subject.dof))))
+        notes.append((study.units, [*study.warnings, *design_warnings(study, typical)]))
+        if index == shards.own[0]:
+            design, background = own_design, study.mean
+
+    cohort_digest = shards.gather(_stack(digests))
+    notes = [note for part in shards.share(notes) for note in part]
+    spool.levels = int(cohort_digest.levels.max())
+    design["gram"].values[:] = cohort_digest.gram.sum(axis=0)
+    prior, start = _choose_prior(model, cohort_digest.survey, nodes, graph.neighbours)
+    return Reduced(
+        Shared(prior, start, basis.astype(np.float32), blocks.neighbours),
+        blocks,
+        cohort_digest.observed,
+        design,
+        cohort_digest.gram,
+        background,
+        _common_units(cohort, [units for units, _ in notes]),
+        _merge_warnings(cohort, [warnings for _, warnings in notes]),
+    )
+
+
+def _stack(items: list[Any]) -> Any:
+    """Stack the arrays of nested named tuples on a new first axis."""
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *items)
+
+
+def _integration_nodes(model: Group, seed: int) -> _Nodes:
+    delay_range = (model.min_delay, model.max_delay)
+    if model.importance_samples is None:
+        memory = memory_grid(
+            0, model.max_memory, model.memory_points, model.memory_a, model.memory_b
+        )
+        return _Nodes(delay_grid(*delay_range, model.delay_points), *memory)
+    # The proposal is uniform, so a sample's prior weight is the prior's density.
+    generator = np.random.default_rng(seed)
+    delays = generator.uniform(*delay_range, model.importance_samples)
+    position = generator.uniform(size=model.importance_samples)
+    log_prior = (model.memory_a - 1) * np.log(position) + (model.memory_b - 1) * np.log1p(-position)
+    return _Nodes(delays, model.max_memory * position, special.log_softmax(log_prior))
+
+
+def _equalised(statistics: Statistics, level_variance: np.ndarray) -> Statistics:
+    """Divide each level by its departure from the power law, in place."""
+    for sums in statistics[:3]:
+        sums /= np.expand_dims(level_variance, tuple(range(1, sums.ndim))).astype(sums.dtype)
+    return statistics
+
+
+def _choose_prior(
+    model: Group, surveys: Survey, nodes: _Nodes, neighbours: np.ndarray
+) -> tuple[Prior, Start]:
+    """Fill in what the settings leave to the data."""
+    # Any scale will do for a condition that nobody has.
+    error = np.ma.median(np.ma.masked_invalid(surveys.standard_error), axis=0).filled(1.0)
+    share = np.ma.masked_invalid(surveys.clear_share).mean(axis=0).filled(0.0)
+    smallest = _setting(model.smallest_effect, _GAP * error)
+    atoms = np.stack(
+        [
+            place_atoms(surveys.clear_effects[:, at], surveys.clear_share[:, at], unit, model.atoms)
+            for at, unit in enumerate(np.maximum(smallest, _GAP * error))
+        ]
+    )
+    sparsity = None if isinstance(model.sparsity, str) else model.sparsity
+    prior = Prior(
+        sparsity=sparsity_grid(sparsity, model.coupling, neighbours),
+        coupling=model.coupling,
+        slab_variance=_setting(model.slab_variance, np.mean(atoms**2, axis=1)),
+        smallest_effect=smallest,
+        subject_concentration=model.subject_concentration,
+        group_concentration=model.group_concentration,
+        variance_shape=model.variance_shape,
+        variance_scale=_setting(model.variance_scale, _VAGUE_SCALE * np.median(surveys.variance)),
+        **nodes._asdict(),
+    )
+    return prior, Start(atoms, error, np.clip(share, 1e-3, 0.9))
+
+
+def _setting(value: float | str, learnt: Any) -> np.ndarray:
+    return np.full(np.shape(learnt), learnt if value == "learn" else value, float)
+
+
+def _common_units(cohort: Cohort, units: list[str]) -> str:
+    """The cohort checks this as it loads, but only among the subjects of one process."""
+    for name, own in zip(cohort.subjects, units, strict=True):
+        if own != units[0]:
+            raise InputError(
+                f"The data of subject {name!r} are in {own}, but those of {cohort.subjects[0]!r} "
+                f"in {units[0]}. Preprocess all subjects alike, or give --set scaling=none."
+            )
+    return units[0]
+
+
+def _merge_warnings(cohort: Cohort, warnings: list[list[str]]) -> list[str]:
+    """Each kind of warning once, with the subjects that it concerns."""
+    kinds: dict[str, dict[str, str]] = collections.defaultdict(dict)
+    for name, own in zip(cohort.subjects, warnings, strict=True):
+        for warning in own:
+            kinds[_NUMBER.sub("", warning)].setdefault(repr(name), warning)
+
+    def merged(texts: dict[str, str]) -> str:
+        names = list(texts)
+        rest = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        who = f"Subject{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{rest}"
+        who = "All subjects" if len(names) == len(cohort) else who
+        figures = f" (figures for {names[0]})" if len(set(texts.values())) > 1 else ""
+        return f"{who}{figures}: {texts[names[0]]}"
+
+    return [merged(texts) for texts in kinds.values()]

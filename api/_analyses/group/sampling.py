@@ -1,0 +1,67 @@
+"""Fit the model by MCMC."""
+
+import numpy as np
+
+from ..._job import Job
+from ..._methods import MCMC
+from ...inference.group import gibbs
+from ...inference.group._voxels import Moments
+from ...inference.group.data import Data, stack_subjects
+from ...inference.runner import Chains, run_chains
+from ...results import diagnose, posterior_group, r_hat
+from .estimates import Posterior, atom_group
+from .problem import Reduced
+from .settings import Group
+from .spool import Spool
+
+_WARMUP, _DRAWS, _MOST_DRAWS = 200, 400, 1200
+_SETTLED_R_HAT = 1.03
+_ATOM_SAMPLES = 100
+_MONITORED = ("active_count", "effect_size", "mean_memory", "sparsity")
+
+
+def sample(spool: Spool, reduced: Reduced, model: Group, method: MCMC, job: Job) -> Posterior:
+    """Run the chains on the spooled subjects; the moments are in the kernels' blocks."""
+    chains = run_chains(
+        gibbs.sampler(model.components),
+        Data(stack_subjects(spool), reduced.shared),
+        seed=job.seed,
+        chains=method.chains,
+        warmup=_WARMUP if method.warmup is None else method.warmup,
+        draws=method.draws or _DRAWS,
+        max_draws=method.draws or _MOST_DRAWS,
+        converged=_chains_agree,
+        block=_sweeps_per_block(reduced),
+        progress=job.progress,
+        checkpoint=job.checkpoint,
+    )
+    return _from_chains(chains, list(reduced.design["condition"].values), model)
+
+
+def _sweeps_per_block(reduced: Reduced) -> int:
+    """Few enough that a whole-brain fit shows progress, and can be stopped, every few seconds."""
+    return int(np.clip(5e6 // reduced.observed.size, 1, 50))
+
+
+def _chains_agree(chains: Chains) -> bool:
+    counts = np.moveaxis(chains.trace["active_count"], -1, 0)
+    return not any(r_hat(count) >= _SETTLED_R_HAT for count in counts)
+
+
+def _from_chains(chains: Chains, conditions: list[str], model: Group) -> Posterior:
+    trace = chains.trace
+    names = [name for name in _MONITORED if name != "sparsity" or model.sparsity == "learn"]
+    dims = {name: ["condition"] for name in names if trace[name].ndim == 3}
+    draws = posterior_group({name: trace[name] for name in names}, dims, {"condition": conditions})
+    diagnostics, warnings = diagnose(draws)
+
+    def thinned(name: str) -> np.ndarray:
+        values = trace[name].reshape(-1, *trace[name].shape[2:])
+        return values[:: -max(1, len(values) // _ATOM_SAMPLES)][::-1]
+
+    atoms = atom_group(conditions, *map(thinned, ("atom", "atom_weight", "atom_voxels")))
+    atoms["sparsity"] = ("condition", trace["sparsity"].mean(axis=(0, 1)))
+    moments = Moments(
+        **{name: value.mean(axis=0).astype(np.float32) for name, value in chains.average.items()}
+    )
+    return Posterior(moments, {"posterior": draws, "atoms": atoms}, diagnostics, warnings)

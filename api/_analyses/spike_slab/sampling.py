@@ -1,0 +1,105 @@
+"""Fit the model by MCMC."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._job import Job
+from ..._methods import MCMC
+from ...inference.runner import Chains, Record, Sampler, run_chains
+from ...inference.spike_slab import gibbs, paper
+from ...inference.spike_slab.target import Target
+from ...results import consensus_clusters, diagnose, effective_sample_size, posterior_group, r_hat
+from ...results._diagnostics import LEAST_EFFECTIVE_DRAWS, R_HAT_LIMIT
+from .estimates import Estimates, draws_to_keep
+from .settings import SpikeSlab
+
+_SWEEPS = {"gibbs": (120, 300), "paper": (5000, 5000)}  # warm-up and first draws
+_FEW_EFFECTS = 5000  # below this, the Gibbs sampler can afford three times the sweeps
+_LONGEST = 4  # times the first draws
+_SETTLED_R_HAT = 1.03
+_CLUSTER_SAMPLES = 24
+
+
+@functools.cache
+def sampler_for(name: str, clusters: int) -> Sampler:
+    """A kernel, with what to keep of each sweep; cached, so that a second fit compiles nothing."""
+    algorithm = gibbs if name == "gibbs" else paper
+    return Sampler(
+        lambda key, target: algorithm.init(key, target, clusters), algorithm.build_kernel(), _record
+    )
+
+
+def sample(
+    target: Target, conditions: tuple[str, ...], model: SpikeSlab, method: MCMC, job: Job
+) -> Estimates:
+    """Run the chains, for longer than the default if they have not settled, and summarise them."""
+    warmup, draws = _SWEEPS[model.sampler]
+    if model.sampler == "gibbs" and target.voxel.size * len(conditions) < _FEW_EFFECTS:
+        warmup, draws = 3 * warmup, 3 * draws
+    warmup = warmup if method.warmup is None else method.warmup
+    snapshot_bytes = target.voxel.size * (4 * len(conditions) + 1)
+    chains = run_chains(
+        sampler_for(model.sampler, model.clusters),
+        target,
+        seed=job.seed,
+        chains=method.chains,
+        warmup=warmup,
+        draws=method.draws or draws,
+        max_draws=method.draws or _LONGEST * draws,
+        converged=_has_settled,
+        memory_budget=snapshot_bytes * draws_to_keep(len(conditions)),
+        progress=job.progress,
+        checkpoint=job.checkpoint,
+    )
+    means = {name: target.to_voxels(value.mean(0)) for name, value in chains.average.items()}
+    effects, labels = (
+        chains.snapshot[name].reshape(-1, *chains.snapshot[name].shape[2:])
+        for name in ("effect", "cluster")
+    )
+    labels = labels[:: -(-len(labels) // _CLUSTER_SAMPLES)]
+    posterior = posterior_group(
+        chains.trace, {"active_voxels": ["condition"]}, {"condition": conditions}
+    )
+    diagnostics, _ = diagnose(posterior)
+    in_use = int(np.quantile(chains.trace["clusters"], 0.9))
+    # The partition mixes far more slowly than activation, and matters to other maps.
+    _, warnings = diagnose(posterior[["active_voxels"]])
+    if in_use < model.clusters and r_hat(chains.trace["clusters"]) > R_HAT_LIMIT:
+        warnings.append(
+            "The chains disagree about the number of noise clusters, so another seed may give "
+            "another cluster map. If that map matters to you, raise --warmup and --draws."
+        )
+    return Estimates(
+        **means,
+        cluster=consensus_clusters(target.to_voxels(labels, batch_axes=1).astype(np.int32)),
+        clusters_in_use=in_use,
+        draws=target.to_voxels(effects, batch_axes=1),
+        groups={"posterior": posterior},
+        diagnostics={**diagnostics, "warmup": warmup},
+        warnings=warnings,
+    )
+
+
+def _record(state: gibbs.GibbsState, info: gibbs.GibbsInfo, target: Target) -> Record:
+    return Record(
+        trace={
+            "active_voxels": jnp.sum(state.active, axis=(0, 2), dtype=jnp.int32),
+            "clusters": jnp.count_nonzero(info.cluster_size).astype(jnp.int32),
+        },
+        average={
+            **info.moments._asdict(),
+            "log_variance": jnp.log(state.variance)[state.cluster],
+            "memory": target.prior.memory[state.memory][state.cluster],
+        },
+        snapshot={"effect": state.effect, "cluster": state.cluster.astype(jnp.uint8)},
+    )
+
+
+def _has_settled(chains: Chains) -> bool:
+    """Whether every condition's count of active voxels is well mixed, or never changes."""
+    return not any(
+        r_hat(count) > _SETTLED_R_HAT or effective_sample_size(count) < LEAST_EFFECTIVE_DRAWS
+        for count in np.moveaxis(chains.trace["active_voxels"], -1, 0)
+    )

@@ -1,0 +1,1 @@
+"""Images: runs, masks and statistic maps."""

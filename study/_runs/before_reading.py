@@ -1,0 +1,143 @@
+"""Everything about a subject's runs that can be read and checked before their voxels are."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._files import as_list, existing, exists, is_path
+from .._images.reader import Image, image_files, is_image_name, read_image
+from .._limits import MAX_SCANS, MIN_SCANS
+from .._notes import Notes, counted, label_of, listed
+from .._options import Reading
+from .._tables.confounds import Confounds, drift_terms, nuisance_basis, read_confounds
+from .._tables.regions import SeriesTable, read_series_table
+from .._timing.acquisition import Acquisition, read_sidecar, resolve_acquisition
+from .._timing.event_tables import Trials
+from .._timing.events import read_events
+from .._timing.fsl_afni import Clock
+
+Scans = Image | SeriesTable
+
+
+@dataclasses.dataclass(frozen=True)
+class RunPlan:
+    """One run, checked and ready to be read. ``nuisance`` is as in :class:`Run`."""
+
+    scans: Scans
+    acquisition: Acquisition
+    trials: Trials
+    confounds: Confounds
+    nuisance: np.ndarray
+
+    @property
+    def kept(self) -> np.ndarray:
+        """(scans,) bool: the scans that are not censored."""
+        return ~self.confounds.censored
+
+    def describe(self, high_pass: float) -> dict[str, Any]:
+        """What was read and how, ready for JSON."""
+        return {
+            "bold": self.scans.label,
+            "events": self.trials.label,
+            "confounds": self.confounds.label,
+            "scans": self.scans.volumes,
+            **self.acquisition._asdict(),
+            "confound_columns": self.confounds.columns,
+            "censored_scans": np.flatnonzero(self.confounds.censored).tolist(),
+            "drift_terms": drift_terms(self.scans.volumes, self.acquisition.tr, high_pass),
+        }
+
+
+def plan_runs(bold: Any, events: Any, reading: Reading, notes: Notes) -> list[RunPlan]:
+    """Open one subject's runs, and read their timing and confounds."""
+    sources = as_list(bold)
+    if not sources:
+        raise InputError("No runs were given. Give at least one.")
+    whats = [f"data of run {number}" for number in range(1, len(sources) + 1)]
+    runs = [_open_run(source, what, notes) for source, what in zip(sources, whats, strict=True)]
+    _refuse_repeats(sources)
+    trs = _for_each_run(reading.tr, len(runs), "TR")
+    sidecars = _for_each_run(reading.sidecar, len(runs), "sidecar")
+    acquisitions = [
+        resolve_acquisition(
+            run, read_sidecar(source, sidecar), dataclasses.replace(reading, tr=tr), notes
+        )
+        for source, run, tr, sidecar in zip(sources, runs, trs, sidecars, strict=True)
+    ]
+    clocks = [Clock(run.volumes, own.tr) for run, own in zip(runs, acquisitions, strict=True)]
+    trials = read_events(events, clocks, reading, notes)
+    lengths, labels = [run.volumes for run in runs], [run.label for run in runs]
+    confounds = read_confounds(reading.confounds, lengths, labels, reading, notes)
+    return [
+        RunPlan(
+            run, own, timing, terms, nuisance_basis(terms, own.tr, reading.high_pass, run.label)
+        )
+        for run, own, timing, terms in zip(runs, acquisitions, trials, confounds, strict=True)
+    ]
+
+
+def _open_run(source: Any, what: str, notes: Notes) -> Scans:
+    run: Scans
+    if _is_table(source):
+        run = read_series_table(source, what, notes)
+    else:
+        _refuse_mixed_series(source)
+        run = read_image(source, what=what)
+    if isinstance(run, Image) and run.volumes == 1:
+        raise InputError(
+            f"{run.label} is a single 3D volume, but a run is a series of them. Give a 4D image "
+            "(x, y, z, scans), or the run's 3D volumes as one folder or one quoted pattern."
+        )
+    if isinstance(run, Image) and 1 < len(run._parts) < run.volumes:
+        raise InputError(
+            f"{run.label} holds {len(run._parts)} images that are not all single volumes, so they "
+            "are not one run. Give each 4D image as a run of its own: by name, with a pattern that "
+            "is not quoted, or in its own row of a subjects table."
+        )
+    if not MIN_SCANS <= run.volumes <= MAX_SCANS:
+        raise InputError(
+            f"{run.label} has {counted(run.volumes, 'scan')}, but a run must have from {MIN_SCANS} "
+            f"to {MAX_SCANS:,}. Check that time is an image's last axis, or a table's rows."
+        )
+    return run
+
+
+def _is_table(source: Any) -> bool:
+    if is_path(source):
+        return not is_image_name(source) and exists(source) and not existing(source).is_dir()
+    return not hasattr(source, "affine") and getattr(source, "ndim", 2) <= 2
+
+
+def _refuse_mixed_series(source: Any) -> None:
+    """SPM leaves every stage of preprocessing, and their means, in a run's folder."""
+    files = image_files(source) if is_path(source) else []
+    series = dict.fromkeys(
+        re.sub("[0-9]+", "*", file.name.replace(".img", ".hdr")) for file in files
+    )
+    if len(series) > 1:
+        raise InputError(
+            f"{source} holds more than one series of images: {listed(series, most=6)}. "
+            f"Give one as a quoted pattern, such as '{files[-1].parent / list(series)[-1]}'."
+        )
+
+
+def _refuse_repeats(sources: Sequence[Any]) -> None:
+    paths = [label_of(source, "") for source in sources if is_path(source)]
+    for path in (path for index, path in enumerate(paths) if path in paths[:index]):
+        raise InputError(
+            f"{path} is given as more than one run, so its scans would count twice. Give it once."
+        )
+
+
+def _for_each_run(given: Any, runs: int, noun: str) -> list[Any]:
+    values = as_list(given.tolist() if hasattr(given, "tolist") else given)
+    if len(values) not in (1, runs):
+        raise InputError(
+            f"There are {counted(len(values), noun)} for {counted(runs, 'run')}. "
+            "Give one, or one for each run."
+        )
+    return values * (runs // len(values))

@@ -1,0 +1,213 @@
+"""Reading one subject's runs into a :class:`Study`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from .._errors import InputError
+from .._images.reader import Image
+from .._limits import require_memory
+from .._notes import Notes, counted, files, names
+from .._options import Reading, ReadOptions
+from .._spaces.common_space import Frame, aligned, describe_options, find_voxels, make_frame
+from .._spaces.space import RegionSpace, Space, VoxelSpace
+from .._study import Run, Study
+from .._tables.regions import keep_regions
+from .._timing.events import conditions_of, numbered
+from .before_reading import RunPlan, plan_runs
+from .cleaning import Moments, average_regions, keep_columns, moments_of, smooth, standardise
+
+PERCENT, UNSCALED = "% signal change", "data units"
+_COPIES_IN_MEMORY = 2  # The models hold a transformed copy of the series.
+
+
+def load_study(
+    bold: Any,
+    events: Any,
+    *,
+    scaling: str = "percent",
+    high_pass: float = 1 / 128,
+    **options: Unpack[ReadOptions],
+) -> Study:
+    """Read, check, mask and scale one subject's runs.
+
+    Args:
+        bold: A run or a list of runs. Each is an image (see :func:`read_image`), a table with one
+            column per region, or a (scans, voxels) array of the voxels of ``mask`` in C order.
+        events: One table or SPM file per run; or FSL or AFNI timing files, as a list or as a
+            mapping from each condition's name to its files.
+        scaling: ``"percent"`` for percent signal change, ``"none"`` only to centre each run.
+        high_pass: Drift slower than this many Hz joins the nuisance terms.
+        **options: See :class:`ReadOptions`.
+
+    Raises:
+        InputError: Naming the file, the cause and the remedy. Headers, grids, timing and
+            confounds are all checked before the voxels are read.
+    """
+    reading, notes = Reading.of(scaling, high_pass, options), Notes()
+    plans = plan_runs(bold, events, reading, notes)
+    plans = aligned(plans, plans[0].scans)
+    conditions = conditions_of((plan.trials for plan in plans), notes)
+    voxels = find_voxels(plans, reading.mask, reading, notes)
+    frame = make_frame(plans[0].scans, voxels, reading, notes)
+    require_room(plans, frame)
+    study, valid = read_runs(plans, frame, conditions, reading, notes)
+    return _without_invalid(study, valid)
+
+
+def require_room(plans: Sequence[RunPlan], frame: Frame) -> None:
+    """Refuse runs that cannot be held in memory."""
+    lengths = [plan.scans.volumes for plan in plans]
+    values = max(
+        max(lengths) * frame.source.size, _COPIES_IN_MEMORY * sum(lengths) * frame.space.size
+    )
+    require_memory(
+        4 * values,
+        f"{files(plan.scans.label for plan in plans)}: reading {sum(lengths):,} scans "
+        f"of {frame.source.size:,} voxels",
+        "Give a smaller --mask or fewer runs, or resample to larger voxels.",
+    )
+
+
+def read_runs(
+    plans: Sequence[RunPlan],
+    frame: Frame,
+    conditions: tuple[str, ...],
+    reading: Reading,
+    notes: Notes,
+    allowed: np.ndarray | None = None,
+) -> tuple[Study, np.ndarray]:
+    """Read the series, and say which of them are valid in every run; the others are all zeros.
+
+    ``allowed`` (voxels,) narrows the voxels that are read to one subject's own mask.
+    """
+    allowed = np.ones(frame.source.size, bool) if allowed is None else allowed
+    series, moments = zip(
+        *(_read_run(plan, frame, allowed, reading) for plan in plans), strict=True
+    )
+    expected = allowed if frame.member is None else np.ones(frame.space.size, bool)
+    valid = np.logical_and.reduce([own.varies for own in moments])
+    _report(expected & ~valid, frame.space, "constant, NaN or infinite in a run", notes)
+    _require_some(valid, plans)
+
+    percent = reading.scaling == "percent" and not _is_centred(plans, moments, valid, notes)
+    if percent:
+        bright = np.logical_and.reduce([own.mean > own.sd for own in moments])
+        _report(valid & ~bright, frame.space, "too near zero for percent signal change", notes)
+        valid &= bright
+        _require_some(valid, plans)
+    runs = []
+    for plan, values, own in zip(plans, series, moments, strict=True):
+        standardise(values, plan.kept, valid, own.mean, percent)
+        if percent:
+            _check_first_scan(values, plan, notes)
+        runs.append(_make_run(plan, values, conditions))
+
+    mean = np.mean([np.where(valid, own.mean, 0) for own in moments], axis=0).astype(np.float32)
+    inputs = {
+        "runs": [plan.describe(reading.high_pass) for plan in plans],
+        **describe_options(reading),
+        "voxels" if isinstance(frame.space, VoxelSpace) else "regions": int(valid.sum()),
+        "dropped": int((expected & ~valid).sum()),
+    }
+    units = PERCENT if percent else UNSCALED
+    return Study(tuple(runs), conditions, frame.space, units, inputs, notes.messages(), mean), valid
+
+
+def _read_run(
+    plan: RunPlan, frame: Frame, allowed: np.ndarray, reading: Reading
+) -> tuple[np.ndarray, Moments]:
+    """One run's series on the frame's space, smoothed and averaged but not yet scaled."""
+    if isinstance(plan.scans, Image) and isinstance(frame.source, VoxelSpace):
+        series = plan.scans.read(frame.source.mask)
+    else:
+        with np.errstate(over="ignore"):
+            series = np.array(plan.scans.values, np.float32, order="C")  # type: ignore[union-attr]
+    series[:, ~allowed] = 0
+    series[~plan.kept] = 0
+    moments = moments_of(series, plan.kept)
+    valid = moments.varies
+    _require_some(valid, [plan])
+    if not reading.smoothing_fwhm and frame.member is None:
+        return series, moments
+    if reading.smoothing_fwhm and isinstance(frame.source, VoxelSpace):
+        smooth(series, frame.source, valid, reading.smoothing_fwhm)
+    if frame.member is not None:
+        series = average_regions(series, frame.member, valid, frame.space.size)
+    return series, moments_of(series, plan.kept)
+
+
+def _make_run(plan: RunPlan, series: np.ndarray, conditions: Sequence[str]) -> Run:
+    tr, _, slice_time_ref = plan.acquisition
+    frame_times = (np.arange(len(series)) + slice_time_ref) * tr
+    return Run(series, tr, frame_times, numbered(plan.trials, conditions), plan.nuisance)
+
+
+def _require_some(valid: np.ndarray, plans: Sequence[RunPlan]) -> None:
+    if not valid.any():
+        raise InputError(
+            f"{files(plan.scans.label for plan in plans)}: no voxel or region is finite "
+            "and varies in every run. Check the data and the mask; censor any scan that is all NaN."
+        )
+
+
+def _report(dropped: np.ndarray, space: Space, reason: str, notes: Notes) -> None:
+    if not dropped.any():
+        return
+    if isinstance(space, RegionSpace):
+        which = f"the regions {names(np.array(space.names, object)[dropped])}"
+    else:
+        which = f"{np.count_nonzero(dropped):,} of {counted(space.size, 'voxel')}"
+    notes.add(f"Left out {which}: {reason}.")
+
+
+def _is_centred(
+    plans: Sequence[RunPlan], moments: Sequence[Moments], valid: np.ndarray, notes: Notes
+) -> bool:
+    centred = [_lacks_baseline(own.mean[valid], own.sd[valid]) for own in moments]
+    if any(centred) and not all(centred):
+        raise InputError(
+            f"{plans[centred.index(True)].scans.label} is centred on zero, but "
+            f"{plans[centred.index(False)].scans.label} is not, so their effects would be in "
+            "different units. Preprocess all runs alike, or give --set scaling=none."
+        )
+    if centred[0]:
+        notes.add(
+            "The data are already centred on zero or z-scored, so percent scaling was skipped: "
+            "effects are in the data's own units."
+        )
+    return centred[0]
+
+
+def _lacks_baseline(mean: np.ndarray, sd: np.ndarray) -> bool:
+    """Whether a third of the signal swings through zero. Dark voxels count for little."""
+    return bool(np.average(mean <= 2 * sd, weights=np.hypot(mean, sd)) > 1 / 3)
+
+
+def _check_first_scan(series: np.ndarray, plan: RunPlan, notes: Notes) -> None:
+    """Warn of a scan taken before the magnetisation settled: it is much brighter than the rest."""
+    first, *rest = series.mean(axis=1)[plan.kept]
+    excess = first - np.median(rest)
+    if excess > max(2.0, 6 * np.std(rest[len(rest) // 4 :])):
+        notes.add(
+            "the first scan is much brighter than the rest, as before the steady state. "
+            "--dummy-scans leaves such scans out.",
+            plan.scans.label,
+        )
+
+
+def _without_invalid(study: Study, valid: np.ndarray) -> Study:
+    if valid.all():
+        return study
+    space: Space
+    if isinstance(study.space, RegionSpace):
+        space = keep_regions(study.space, valid)
+    else:
+        mask = study.space.mask.copy()
+        mask[study.space.mask] = valid
+        space = VoxelSpace(mask, study.space.affine)
+    runs = [dataclasses.replace(run, series=keep_columns(run.series, valid)) for run in study.runs]
+    mean = None if study.mean is None else study.mean[valid]
+    return dataclasses.replace(study, runs=tuple(runs), space=space, mean=mean)

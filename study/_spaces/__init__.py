@@ -1,0 +1,1 @@
+"""Where series come from: voxels or regions, and which are neighbours."""

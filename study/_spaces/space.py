@@ -1,0 +1,92 @@
+"""Where a study's series come from: the voxels of a mask, or named regions."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .graph import Graph, Neighbourhood, edge_graph, grid_graph
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class VoxelSpace:
+    """The voxels of a mask, numbered in C order.
+
+    Attributes:
+        mask: (x, y, z) bool. A mask with fewer axes gains trailing ones.
+        affine: (4, 4), from voxel indices to world millimetres.
+    """
+
+    mask: np.ndarray
+    affine: np.ndarray
+
+    def __post_init__(self) -> None:
+        mask = np.asarray(self.mask, bool)
+        object.__setattr__(self, "mask", mask.reshape(mask.shape + (1,) * (3 - mask.ndim)))
+        object.__setattr__(self, "affine", np.asarray(self.affine, float))
+
+    @functools.cached_property
+    def size(self) -> int:
+        """Number of voxels."""
+        return int(np.count_nonzero(self.mask))
+
+    @functools.cached_property
+    def indices(self) -> np.ndarray:
+        """(voxels, 3) positions on the grid."""
+        return np.argwhere(self.mask)
+
+    @functools.cached_property
+    def coordinates(self) -> np.ndarray:
+        """(voxels, 3) positions in world millimetres."""
+        return self.indices @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    def graph(self, neighbourhood: Neighbourhood = "face") -> Graph:
+        """Return the voxels' neighbour graph; see :func:`grid_graph`."""
+        return grid_graph(self.mask, neighbourhood)
+
+    def image(self, values: ArrayLike) -> "Nifti1Image":
+        """Put (voxels,) or (voxels, volumes) values in a float32 image, 0 outside the mask."""
+        from nibabel import Nifti1Image
+
+        array = np.asarray(values)
+        volume = np.zeros(self.mask.shape + array.shape[1:], np.float32)
+        volume[self.mask] = array
+        image = Nifti1Image(volume, self.affine)
+        image.header.set_xyzt_units("mm", "sec")
+        return image
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RegionSpace:
+    """Named regions.
+
+    Attributes:
+        names: One per region.
+        edges: (edges, 2) indices of the regions that are neighbours; none by default.
+        coordinates: (regions, 3) centroids in world millimetres, if known.
+    """
+
+    names: tuple[str, ...]
+    edges: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2), np.int32))
+    coordinates: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "names", tuple(map(str, self.names)))
+        object.__setattr__(self, "edges", np.asarray(self.edges, np.int32).reshape(-1, 2))
+
+    @property
+    def size(self) -> int:
+        """Number of regions."""
+        return len(self.names)
+
+    def graph(self, neighbourhood: Neighbourhood = "face") -> Graph:
+        """Return the graph of ``edges``; ``neighbourhood`` matters only for voxels."""
+        return edge_graph(self.size, self.edges)
+
+
+Space = VoxelSpace | RegionSpace

@@ -1,0 +1,1 @@
+"""Text tables: the one reader, and each kind of table but events."""

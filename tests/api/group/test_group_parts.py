@@ -1,0 +1,133 @@
+"""The model's small parts, each against an independent answer."""
+
+import itertools
+
+import jax
+import numpy as np
+import optax
+import pytest
+from scipy import special, stats
+from support.group import COMPONENTS, tiny_coefficients, tiny_data, tiny_problem
+
+from boldjax._analyses.group import summary
+from boldjax.inference.group import _conjugate, gibbs, svi, vb
+from boldjax.inference.group._voxels import Moments
+from boldjax.models.group.prior import sparsity_grid
+from boldjax.study import grid_graph
+
+# Evidence that is absent, weak, on an edge, far inside the gap and far outside it.
+SCORE, INFORMATION = np.array([[0, 1, 50, 400, -2e5], [0, 2, 100, 1e4, 1e5]], float)
+VARIANCE, GAP = 2.0, 0.5
+
+
+@pytest.fixture(scope="module")
+def atom_densities():
+    """Each case's posterior on a fine grid, with the log of its ratio to the prior."""
+    sizes = GAP + np.linspace(0, 3.2, 200_001) ** 2
+    values = np.concatenate([-sizes, sizes])
+    log_prior = special.log_softmax(
+        np.log(np.tile(np.gradient(sizes), 2)) - values**2 / 2 / VARIANCE
+    )
+    logits = log_prior + np.outer(SCORE, values) - np.outer(INFORMATION, values**2) / 2
+    log_posterior = special.log_softmax(logits, axis=1)
+    return values, np.exp(log_posterior), log_posterior - log_prior
+
+
+def test_atom_moments_match_quadrature(atom_densities):
+    values, weights, log_ratio = atom_densities
+    with jax.enable_x64(True):
+        found = jax.jit(_conjugate.expect_atoms)(SCORE, INFORMATION, VARIANCE, GAP)
+    expected = [weights @ values, weights @ values**2, np.sum(weights * log_ratio, axis=1)]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_atom_draws_follow_their_distribution_far_into_the_tail(atom_densities):
+    values, weights, _ = atom_densities
+    order = np.argsort(values)
+    evidence = (np.tile(one, (5000, 1)) for one in (SCORE, INFORMATION))
+    with jax.enable_x64(True):
+        draws = np.asarray(
+            jax.jit(_conjugate.draw_atoms)(jax.random.key(0), *evidence, VARIANCE, GAP)
+        )
+    for column, own in zip(draws.T, weights, strict=True):
+        shares = np.interp(column, values[order], np.cumsum(own[order]))
+        assert stats.kstest(shares, "uniform").pvalue > 1e-3
+
+
+def test_the_ising_normaliser_is_close_to_enumeration():
+    neighbours = grid_graph(np.ones((4, 4, 1))).neighbours
+    fields = np.array(list(itertools.product((0, 1), repeat=16)))
+    pairs = np.sum(fields * np.pad(fields, ((0, 0), (0, 1)))[:, neighbours].sum(axis=1), axis=1) / 2
+    grid = sparsity_grid(None, 0.3, neighbours)
+    logits = np.outer(grid.values[::40], fields.sum(axis=1)) + 0.3 * pairs
+    np.testing.assert_allclose(
+        grid.log_partition[::40], special.logsumexp(logits, 1) / 16, rtol=3e-3
+    )
+
+
+def test_the_group_covariance_is_the_bayesian_bootstraps():
+    generator = np.random.default_rng(0)
+    effect, own = generator.normal(size=(5, 2)), np.array([[0.5, 0.3], [0.3, 0.4]])
+    observed = np.ones((5, 2, 1), bool)
+    observed[4] = False
+    product = own + effect[:, None] * effect[:, :, None]
+    moments = Moments(None, effect[..., None], product[..., None], None, None, None)
+    draws = effect[:4] + generator.multivariate_normal([0, 0], own, (200_000, 4))
+    means = np.einsum("ns,nsp->pn", generator.dirichlet(np.ones(4), len(draws)), draws)
+    found = summary.group_covariance(moments, observed)[..., 0]
+    np.testing.assert_allclose(found, np.cov(means), atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("separation", "expected"), [(0, [1] * 9), (3, [2] * 3 + [1] * 4 + [3] * 2)]
+)
+def test_the_number_of_clusters_follows_the_data(separation, expected):
+    generator = np.random.default_rng(0)
+    centres = np.repeat(generator.normal(size=(3, 50)), [3, 4, 2], axis=0)
+    labels, _ = summary.cluster_subjects(
+        separation * centres + generator.normal(size=(9, 50)), None
+    )
+    np.testing.assert_array_equal(labels, expected)
+
+
+@pytest.mark.parametrize("subjects", [1, 2, 5])
+def test_subjects_with_nothing_selected_form_one_cluster(subjects):
+    labels, _ = summary.cluster_subjects(np.zeros((subjects, 1, 7)), None)
+    np.testing.assert_array_equal(labels, np.ones(subjects))
+
+
+def kernels(data):
+    key, optimiser = jax.random.key(0), optax.sgd(0.5)
+    return {
+        "gibbs": lambda: gibbs.build_kernel()(key, gibbs.init(key, data, COMPONENTS), data),
+        "vb": lambda: vb.build_kernel()(vb.init(data, COMPONENTS), data),
+        "svi": lambda: svi.build_kernel(optimiser, COMPONENTS)(
+            svi.init(data.shared, np.full(2, 4), optimiser), data, np.ones(2)
+        ),
+    }
+
+
+@pytest.mark.parametrize("name", ["gibbs", "vb", "svi"])
+def test_the_kernel_lowers_for_cuda_with_no_host_calls_and_full_precision(name):
+    problem = tiny_problem()
+    traced = jax.jit(lambda data: kernels(data)[name]()).trace(
+        tiny_data(problem, tiny_coefficients(problem))
+    )
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "custom_call" not in text
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("method", [gibbs, vb])
+def test_the_blackjax_algorithm_takes_the_kernels_step(method):
+    problem, key = tiny_problem(), jax.random.key(0)
+    data = tiny_data(problem, tiny_coefficients(problem))
+    with jax.enable_x64(True):
+        algorithm = method.as_top_level_api(data, COMPONENTS)
+        state = jax.jit(algorithm.init)(None, key)
+        _, info = jax.jit(algorithm.step)(key, state)
+        arguments = (key, state, data) if method is gibbs else (state, data)
+        _, expected = jax.jit(method.build_kernel())(*arguments)
+    np.testing.assert_allclose(info.atom_voxels, expected.atom_voxels)
