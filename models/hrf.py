@@ -11,7 +11,7 @@ __all__ = ["HRFS", "Timing", "hrf", "regressors"]
 
 _STEP = 0.05  # seconds between samples of a response
 _LAGS = np.arange(0.0, 48.0 + _STEP / 2, _STEP)
-_IMPULSE_DURATION = 1.0  # seconds of stimulus that an event of zero duration counts as
+_IMPULSE_AREA = 1.0  # seconds of stimulus that an event of zero duration delivers at its onset
 
 
 class Timing(Protocol):
@@ -110,7 +110,7 @@ def regressors(
     """Convolve one run's events with a response function.
 
     A long block of amplitude 1 levels off at 1, but with the inverse logit it peaks at 1 and then
-    fades. An event of zero duration lasts one second.
+    fades. An event of zero duration is an impulse at its onset, worth one second of stimulus.
 
     Args:
         events: Onsets and durations in seconds, amplitudes and condition indices.
@@ -126,14 +126,19 @@ def regressors(
     steps = (response[..., 1:] + response[..., :-1]) * _STEP / 2
     step_response = np.concatenate([np.zeros_like(steps[..., :1]), np.cumsum(steps, -1)], -1)
 
-    # A boxcar is a step up and a step down, so each scan is a weighted sum of step responses.
-    duration = np.where(events.duration > 0, events.duration, _IMPULSE_DURATION)
     columns = []
     for condition in range(conditions):
         own = events.condition == condition
-        edges = np.concatenate([events.onset[own], events.onset[own] + duration[own]])
-        sizes = np.concatenate([events.amplitude[own], -events.amplitude[own]])
-        columns.append(step_response @ _lag_weights(frame_times, edges, sizes).T)
+        lasting, impulse = own & (events.duration > 0), own & (events.duration <= 0)
+        # A boxcar is a step up and a step down, so each scan is a weighted sum of step responses.
+        edges = np.concatenate([events.onset[lasting], (events.onset + events.duration)[lasting]])
+        sizes = np.concatenate([events.amplitude[lasting], -events.amplitude[lasting]])
+        column = step_response @ _lag_weights(frame_times, edges, sizes).T
+        if impulse.any():
+            lag = frame_times[:, None] - events.onset[impulse]
+            areas = _IMPULSE_AREA * events.amplitude[impulse] * ((lag >= 0) & (lag < _LAGS[-1]))
+            column += response @ _lag_weights(frame_times, events.onset[impulse], areas).T
+        columns.append(column)
     design = np.stack(columns, axis=-1)
     return np.where(np.abs(design) < 1e-12, 0.0, design)
 

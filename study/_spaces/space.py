@@ -12,6 +12,9 @@ from .graph import Graph, Neighbourhood, edge_graph, grid_graph
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
 
+ALIGNED_CODES = (2, 0)  # what nibabel gives an image that is made from an affine
+_MNI_CODE = 4
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class VoxelSpace:
@@ -20,10 +23,16 @@ class VoxelSpace:
     Attributes:
         mask: (x, y, z) bool. A mask with fewer axes gains trailing ones.
         affine: (4, 4), from voxel indices to world millimetres.
+        codes: NIfTI's sform and qform codes, which say what world that is.
+        template: The ``space`` entity of the scans' BIDS name, such as ``"MNI152NLin6Asym"``.
+        tr: Seconds between the volumes of a 4D map, if known.
     """
 
     mask: np.ndarray
     affine: np.ndarray
+    codes: tuple[int, int] = ALIGNED_CODES
+    template: str | None = None
+    tr: float | None = None
 
     def __post_init__(self) -> None:
         mask = np.asarray(self.mask, bool)
@@ -45,6 +54,16 @@ class VoxelSpace:
         """(voxels, 3) positions in world millimetres."""
         return self.indices @ self.affine[:3, :3].T + self.affine[:3, 3]
 
+    @property
+    def is_mni(self) -> bool:
+        """Whether the scans' header or their BIDS name says that they are in MNI space."""
+        sform, qform = self.codes
+        return (sform or qform) == _MNI_CODE or (self.template or "").startswith("MNI")
+
+    def with_mask(self, mask: np.ndarray) -> "VoxelSpace":
+        """Return the space of another (x, y, z) mask on the same grid."""
+        return dataclasses.replace(self, mask=mask)
+
     def graph(self, neighbourhood: Neighbourhood = "face") -> Graph:
         """Return the voxels' neighbour graph; see :func:`grid_graph`."""
         return grid_graph(self.mask, neighbourhood)
@@ -57,7 +76,13 @@ class VoxelSpace:
         volume = np.zeros(self.mask.shape + array.shape[1:], np.float32)
         volume[self.mask] = array
         image = Nifti1Image(volume, self.affine)
+        image.set_sform(self.affine, self.codes[0])
+        image.set_qform(self.affine, self.codes[1])
+        if not np.allclose(image.affine, self.affine, atol=1e-4):  # Only an sform can hold it.
+            image.set_sform(self.affine, ALIGNED_CODES[0])
         image.header.set_xyzt_units("mm", "sec")
+        if self.tr is not None and volume.ndim == 4:
+            image.header.set_zooms((*image.header.get_zooms()[:3], self.tr))
         return image
 
 

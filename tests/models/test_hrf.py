@@ -3,7 +3,7 @@ import pytest
 from nilearn.glm.first_level import compute_regressor
 from scipy import stats
 
-from boldjax.models.hrf import hrf, regressors
+from boldjax.models.hrf import HRFS, hrf, regressors
 from boldjax.study import Events
 
 TIME = np.arange(0, 48, 0.01)
@@ -35,11 +35,21 @@ def test_poisson_is_the_poisson_distribution_at_whole_seconds():
     np.testing.assert_allclose(hrf("poisson", seconds, 6.0), stats.poisson(6).pmf(seconds), 2e-3)
 
 
-def test_an_impulse_is_one_second_of_stimulus_and_may_precede_the_run():
-    times = np.arange(0.0, 40, 2)
-    impulse = regressors(events([-4, 9.3], 0.0), times, 1, "spm")
-    np.testing.assert_array_equal(impulse, regressors(events([-4, 9.3], 1.0), times, 1, "spm"))
-    assert impulse[0, 0] > 0.1
+@pytest.mark.parametrize("name", HRFS)
+def test_an_impulse_is_the_response_itself_from_its_onset_which_may_precede_the_run(name):
+    times = np.arange(0.0, 80, 2)
+    course = regressors(events([-4, 9.3], 0.0, 2.0), times, 1, name, [3.0, 5.0])[0, :, 0]
+    expected = 2 * (hrf(name, times + 4, 3.0) + hrf(name, times - 9.3, 3.0))
+    np.testing.assert_allclose(course, expected, atol=1e-9)
+
+
+def test_an_impulse_peaks_with_a_brief_event_and_has_the_area_of_one_second():
+    impulse, brief, second = (
+        regressors(events(3, duration), TIME, 1, "spm")[:, 0] for duration in (0.0, 0.05, 1.0)
+    )
+    assert TIME[impulse.argmax()] == pytest.approx(8.0, abs=0.03)
+    assert TIME[brief.argmax()] == pytest.approx(8.0, abs=0.06)
+    assert impulse.sum() == pytest.approx(second.sum(), rel=1e-4)
 
 
 def test_spm_regressor_agrees_with_nilearns():
