@@ -63,7 +63,7 @@ def propp_wilson(
         key: Random key.
         neighbours: (degree, voxels) indices, padded with the number of voxels.
         colours: (voxels,) integers from 0 that differ between any two neighbours.
-        sparsity: d.
+        sparsity: d, a scalar or (voxels,).
         coupling: e, which must not be negative.
         max_sweeps: How far back to go. Past the phase transition the chains may never meet.
 

@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 
-from ..distributions import Ising
+from ..distributions import ising_indicators
 from .prior import Prior
 
 __all__ = ["spike_slab"]
@@ -30,7 +30,7 @@ def spike_slab(
         scale: (scans,) each coefficient's level m.
         neighbours: (degree, voxels) indices, padded with the number of voxels.
         colours: (voxels,) integers from 0 that differ between any two neighbours.
-        prior: The hyperparameters.
+        prior: The hyperparameters. Here ``sparsity`` may also be (conditions, voxels).
         coefficients: (scans, voxels) wavelet coefficients Y* of the data; ``None`` simulates them.
         dof: (levels,) degrees of freedom left, if nuisance terms were projected out of both.
         clusters: Where the stick-breaking is truncated.
@@ -48,10 +48,10 @@ def spike_slab(
         memory = numpyro.sample("memory", dist.Categorical(logits=prior.memory_log_prior))
     weights = jnp.append(stick, 1.0) * jnp.cumprod(jnp.append(1.0, 1 - jnp.asarray(stick)))
 
-    with numpyro.plate("conditions", len(prior.sparsity)):
-        active = numpyro.sample(
-            "active", Ising(prior.sparsity, prior.coupling, neighbours, colours)
-        )
+    conditions = len(prior.sparsity)
+    sparsity, coupling = prior.sparsity.reshape(conditions, -1), prior.coupling[..., None]
+    active = ising_indicators("active", sparsity, coupling, neighbours, colours)
+    with numpyro.plate("conditions", conditions):
         width = jnp.sqrt(prior.slab_variance)[:, None]
         slab = numpyro.sample("slab", dist.Normal(jnp.zeros(voxels), width).to_event(1))
     effect = numpyro.deterministic("effect", jnp.multiply(active, slab))

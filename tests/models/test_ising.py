@@ -3,10 +3,11 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from numpyro import handlers
 from scipy.special import softmax
 
 from boldjax.inference._colouring import colour_graph
-from boldjax.models.distributions import Ising
+from boldjax.models.distributions import Ising, ising_indicators
 from boldjax.models.ising import ising_log_density, phase_transition
 
 # A triangle with a tail, and an isolated voxel: three colours of unequal size.
@@ -39,6 +40,25 @@ def test_propp_wilson_draws_follow_the_exact_prior():
     exact = softmax(-0.8 * STATES.sum(1) + 0.9 * PAIRS)
     frequency = np.bincount(draws @ 2 ** np.arange(4, -1, -1), minlength=32) / copies
     assert np.all(np.abs(frequency - exact) < 4 * np.sqrt(exact / copies))
+
+
+def test_a_programs_indicators_follow_the_exact_prior_with_a_sparsity_per_voxel():
+    copies, sparsity = 20_000, np.array([-1.5, -0.8, 0.3, -0.4, 1.0])
+    program = handlers.trace(handlers.seed(ising_indicators, 0))
+    site = program.get_trace("active", sparsity, 0.9, NEIGHBOURS, COLOURS, (copies,))["active"]
+    log_density = STATES @ sparsity + 0.9 * PAIRS
+    drawn = site["value"] @ 2 ** np.arange(4, -1, -1)
+    np.testing.assert_allclose(
+        site["fn"].log_prob(site["value"]).sum(-1), log_density[drawn], atol=1e-5
+    )
+    exact = softmax(log_density)
+    frequency = np.bincount(drawn, minlength=32) / copies
+    assert np.all(np.abs(frequency - exact) < 4 * np.sqrt(exact / copies))
+
+
+def test_a_coupling_per_voxel_is_refused():
+    with pytest.raises(ValueError, match="cannot vary by voxel"):
+        ising_indicators("active", -1.0, np.ones(5), NEIGHBOURS, COLOURS)
 
 
 def test_phase_transition_on_a_torus_is_where_symmetry_puts_it():
