@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from ._progress import progress_bar
 from .checkpoint import Checkpoint, fingerprint
 
 __all__ = ["Chains", "Record", "Sampler", "run_chains"]
@@ -164,8 +165,11 @@ def run_chains(
 
     label = progress if isinstance(progress, str) else "Sampling"
     done = sum(chain.sweeps for chain in running)
-    with tqdm(desc=label, unit="sweep", initial=done, disable=not progress) as bar:
-        target = saved["target"] if saved else draws
+    target = saved["target"] if saved else draws
+    total = chains * (warmup + target)
+    with progress_bar(
+        None, label, unit="sweep", initial=done, total=total, disable=not progress
+    ) as bar:
         while True:
             bar.total = chains * (warmup + target)
             _run_to(target, running, keys, advance, data, plan, bar, store)

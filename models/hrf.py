@@ -136,7 +136,7 @@ def regressors(
         column = step_response @ _lag_weights(frame_times, edges, sizes).T
         if impulse.any():
             lag = frame_times[:, None] - events.onset[impulse]
-            areas = _IMPULSE_AREA * events.amplitude[impulse] * ((lag >= 0) & (lag < _LAGS[-1]))
+            areas = _IMPULSE_AREA * events.amplitude[impulse] * ((lag >= 0) & (lag <= _LAGS[-1]))
             column += response @ _lag_weights(frame_times, events.onset[impulse], areas).T
         columns.append(column)
     design = np.stack(columns, axis=-1)
