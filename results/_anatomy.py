@@ -1,0 +1,208 @@
+"""A background and an atlas: read on any grid, and brought to a result's own."""
+
+import dataclasses
+import functools
+import importlib.util
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..study import InputError, Space, VoxelSpace, read_image, read_table
+from ..study._notes import listed
+from ._findings import Findings
+
+_SAMPLES_ACROSS = 140  # of a background, along the grid's longest side
+_TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+
+
+class _Volume(NamedTuple):
+    label: str
+    values: np.ndarray
+    affine: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Anatomy:
+    """The user's background, atlas and names of regions, checked but still on their own grids."""
+
+    background: _Volume | None = None
+    atlas: _Volume | None = None
+    names: dict[int, str] = dataclasses.field(default_factory=dict)
+
+    def groups(self, space: Space) -> dict[str, xr.Dataset]:
+        """The ``"anatomy"`` and ``"atlas"`` groups of a result; refuses an image that misses it."""
+        groups = {}
+        if self.background is not None:
+            grey = _resampled(self.background, _require_voxels(space, self.background))
+            groups["anatomy"] = xr.Dataset(
+                {"grey": (("fine_i", "fine_j", "fine_k"), grey)},
+                attrs={"source": self.background.label},
+            )
+        if self.atlas is not None:
+            groups["atlas"] = _atlas_group(
+                self.atlas, self.names, _require_voxels(space, self.atlas)
+            )
+        return groups
+
+
+def read_anatomy(background: Any = None, atlas: Any = None, atlas_names: Any = None) -> Anatomy:
+    """Read and check whichever are given; see :meth:`Result.add_anatomy`."""
+    if atlas is None and atlas_names is not None:
+        raise InputError("--atlas-names names the regions of an atlas. Give --atlas too.")
+    labels = None if atlas is None else _read_atlas(atlas)
+    return Anatomy(
+        None if background is None else _read_volume(background, "background"),
+        labels,
+        {} if labels is None or atlas_names is None else _read_names(atlas_names, labels),
+    )
+
+
+def anatomy_of(result: Findings) -> np.ndarray | None:
+    """The result's background, or the template if it is in MNI space.
+
+    Returns:
+        Greys from 0 to 255 that fill the grid, with a whole number of samples per voxel.
+    """
+    if "anatomy" in result.groups:
+        return result.groups["anatomy"]["grey"].values
+    space = result.space
+    # Folders of format 1 kept no header codes, but may have BIDS entities.
+    if isinstance(space, VoxelSpace) and (space.is_mni or "space-MNI" in result.entities):
+        return _template_on(space)
+    return None
+
+
+def region_names(result: Findings) -> np.ndarray | None:
+    """(voxels,) each voxel's region in the result's atlas, or ``None`` where it has none."""
+    if "atlas" not in result.groups:
+        return None
+    atlas = result.groups["atlas"]
+    return np.array([*map(str, atlas["name"].values), None], object)[atlas["region"].values]
+
+
+def _read_volume(source: Any, what: str) -> _Volume:
+    image = read_image(source, what=what)
+    if not image._has_affine:
+        raise InputError(f"An array has no place in space. Give the {what} as a file or an image.")
+    if what == "atlas" and image.volumes > 1:
+        raise InputError(
+            f"{image.label} has {image.volumes} volumes. Give an atlas that is one 3D image of "
+            "whole-number labels, such as a probabilistic atlas's 'maxprob' version."
+        )
+    values = np.nan_to_num(image.read(volumes=1)[..., 0], copy=False, posinf=0, neginf=0)
+    if not values.any():
+        raise InputError(f"{image.label} holds only zeros or NaN. Check the {what}'s file.")
+    return _Volume(image.label, values, image.affine)
+
+
+def _read_atlas(source: Any) -> _Volume:
+    volume = _read_volume(source, "atlas")
+    labels = np.rint(volume.values)
+    if np.abs(volume.values - labels).max() > 0.01:
+        raise InputError(
+            f"{volume.label} holds fractions, so it is not an atlas of labels. If it was "
+            "resampled, give the original: an atlas may be on any grid."
+        )
+    return volume._replace(values=labels.astype(np.int32))
+
+
+def _read_names(source: Any, atlas: _Volume) -> dict[int, str]:
+    table = read_table(source, text=["name"], numbers=["index"], what="atlas's names")
+    label, index = table.attrs["source"], table["index"]
+    if len(wrong := table.index[index.duplicated() | (index % 1 != 0)]):
+        raise InputError(
+            f"{label}, line {wrong[0]}: the index {index[wrong[0]]:g} is repeated, or is not a "
+            "whole number. Give each label of the atlas one row."
+        )
+    names = dict(zip(map(int, index), table["name"], strict=True))
+    present = [label for label in np.unique(atlas.values).tolist() if label]
+    if 0 in names and present[-1] not in names and len(names) == len(present):
+        raise InputError(
+            f"{label} counts its regions from 0, but in {atlas.label} 0 is the background and "
+            f"the last label is {present[-1]}. Make each index the region's value in the image."
+        )
+    if names.keys().isdisjoint(present):
+        raise InputError(
+            f"{label} names none of the labels in {atlas.label}, which are {listed(present)}. "
+            "Make each index the region's value in the image."
+        )
+    return names
+
+
+def _require_voxels(space: Space, volume: _Volume) -> VoxelSpace:
+    if not isinstance(space, VoxelSpace):
+        raise InputError(f"{volume.label} is a volume, but the data are not. Leave it out.")
+    return space
+
+
+def _atlas_group(atlas: _Volume, names: dict[int, str], space: VoxelSpace) -> xr.Dataset:
+    labels = _at_voxels(atlas, space)
+    present = np.unique(labels[labels != 0])
+    region = np.where(labels == 0, -1, np.searchsorted(present, labels)).astype(np.int32)
+    return xr.Dataset(
+        {
+            "region": ("voxel", region),
+            "name": ("label", [names.get(label, f"label {label}") for label in present.tolist()]),
+        },
+        {"label": present},
+        {"source": atlas.label},
+    )
+
+
+def _at_voxels(volume: _Volume, space: VoxelSpace) -> np.ndarray:
+    """(voxels,) the value nearest to each voxel's centre; refuses a volume that has none there."""
+    step = np.linalg.solve(volume.affine, space.affine)
+    # Halves all round up, so that a grid shifted by half a voxel is not sampled unevenly.
+    index = np.floor(space.indices @ step[:3, :3].T + step[:3, 3] + 0.5001).astype(int)
+    inside = np.all((index >= 0) & (index < volume.values.shape), axis=1)
+    values = np.zeros(space.size, volume.values.dtype)
+    values[inside] = volume.values[tuple(index[inside].T)]
+    if not values.any():
+        own = VoxelSpace(volume.values != 0, volume.affine)
+        raise InputError(
+            f"{volume.label} does not overlap the scans: it spans {_extent(own)}, and they span "
+            f"{_extent(space)}. Give an image that is registered to the scans."
+        )
+    return values
+
+
+def _extent(space: VoxelSpace) -> str:
+    ends = zip("xyz", space.coordinates.min(axis=0), space.coordinates.max(axis=0), strict=True)
+    return ", ".join(f"{axis} {low:z.0f} to {high:z.0f}" for axis, low, high in ends) + " mm"
+
+
+def _resampled(volume: _Volume, space: VoxelSpace) -> np.ndarray:
+    from scipy import ndimage
+
+    _at_voxels(volume, space)
+    shape, sides = np.array(space.mask.shape), np.linalg.norm(space.affine[:3, :3], axis=0)
+    wanted = np.rint(sides * _SAMPLES_ACROSS / (shape * sides).max())
+    factors = np.where(shape > 1, wanted.clip(1, 8), 1).astype(int)
+    fine = np.diag([*1 / factors, 1])
+    fine[:3, 3] = (1 / factors - 1) / 2
+    step = np.linalg.solve(volume.affine, space.affine @ fine)
+    values = ndimage.affine_transform(
+        volume.values, step, output_shape=shape * factors, order=1, mode="grid-constant"
+    )
+    some = values.ravel()[:: 1 + values.size // 200_000]
+    low, high = np.percentile(np.append(some[some != 0], values.max()), [0.5, 99.5])
+    low = min(low, 0)
+    return np.rint(255 * np.clip((values - low) / ((high - low) or 1), 0, 1)).astype(np.uint8)
+
+
+@functools.lru_cache(maxsize=1)
+def _template_on(space: VoxelSpace) -> np.ndarray | None:
+    # Importing nilearn takes longer than the rest of a report, so its file is looked for first.
+    package = importlib.util.find_spec("nilearn")
+    source: Any = Path(package.origin or "").parent / _TEMPLATE if package else Path(_TEMPLATE)
+    if not source.exists():
+        from nilearn.datasets import load_mni152_template
+
+        source = load_mni152_template()
+    template = _read_volume(source, "template")
+    try:
+        return _resampled(template, space)
+    except InputError:  # the header claims MNI space, but the scans lie elsewhere
+        return None
