@@ -1,0 +1,1 @@
+"""Effects in the population: means, group differences and covariates."""

@@ -1,0 +1,1 @@
+"""Calibration of the population model's prior. Its kernels are those of ``question``."""

@@ -1,0 +1,114 @@
+"""Lower the sparsity d until sign-flipped maps show that the false discovery rate holds.
+
+The model takes voxels' noise to be independent. Real maps are smooth and share noise across the
+brain, and their chance excursions look like regions. Flipped maps have that noise and no effect.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+__all__ = ["Calibration", "calibrate"]
+
+RATE = 0.05  # fixed, so that probabilities do not depend on the rate at which they are cut
+_STEP = 0.25
+_MOST_STEPS = 120
+_FIRST_PASSES, _PASSES = 8, 3
+_NEGLIGIBLE = 0.02
+
+
+class Calibration(NamedTuple):
+    """The outcome.
+
+    Attributes:
+        sparsity: d.
+        selected: (flips,) how many voxels each flipped map selects under it.
+        false_share: The false discovery rate that those counts imply for the real map.
+    """
+
+    sparsity: float
+    selected: np.ndarray
+    false_share: float
+
+
+def calibrate(
+    candidates: Iterable[tuple[np.ndarray, np.ndarray]],
+    sparsity: float,
+    coupling: float,
+    neighbours: np.ndarray,
+    lower: bool = True,
+) -> Calibration:
+    """Find the largest d, up to ``sparsity``, at which the flips bear the selection out.
+
+    The rate is estimated as by Yekutieli and Benjamini (1999). Every map is fitted by mean field,
+    on only those voxels that can matter, and each d starts from the last.
+
+    Args:
+        candidates: For the real map and then each flipped one, the indices of the voxels whose
+            evidence favours an effect, and their log Bayes factors.
+        sparsity: Where d starts.
+        coupling: e.
+        neighbours: (degree, voxels) indices, padded with the number of voxels.
+        lower: If false, d stays, and the flips are only counted.
+    """
+    owner, log_factor, adjacency = _stacked(candidates, neighbours)
+    maps = int(owner[-1]) + 1
+    probability = np.full(len(owner), 0.5, np.float32)
+    for step in range(_MOST_STEPS):
+        for done in range(_PASSES if step else _FIRST_PASSES):
+            probability = special.expit(
+                log_factor + sparsity + coupling * (adjacency @ probability)
+            )
+            kept = probability > _NEGLIGIBLE
+            if (step or done) and kept.mean() < 0.6:
+                owner, log_factor, probability = owner[kept], log_factor[kept], probability[kept]
+                adjacency = adjacency[kept][:, kept]
+        counts = _selected(owner, probability, maps)
+        false_share = _false_share(counts[0], counts[1:])
+        if false_share <= RATE or not lower:
+            break
+        sparsity -= _STEP * (2 if false_share > 4 * RATE else 1)
+    return Calibration(sparsity, counts[1:], false_share)
+
+
+def _stacked(
+    candidates: Iterable[tuple[np.ndarray, np.ndarray]], neighbours: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """All maps as one graph. Each ends in a voxel without evidence, so that none is empty."""
+    around = np.ascontiguousarray(neighbours.T)
+    owners, factors, columns, degrees = [], [], [], [np.zeros(1, np.int32)]
+    start = 0
+    for number, (voxels, log_factor) in enumerate(candidates):
+        place = np.full(len(around) + 1, -1, np.int32)
+        place[voxels] = start + np.arange(len(voxels))
+        linked = place[around[voxels]]
+        columns.append(linked[linked >= 0])
+        degrees.append(np.append(np.count_nonzero(linked >= 0, axis=1), 0))
+        factors.append(np.append(log_factor, -np.inf).astype(np.float32))
+        owners.append(np.full(len(voxels) + 1, number, np.int32))
+        start += len(voxels) + 1
+    column, ends = np.concatenate(columns), np.cumsum(np.concatenate(degrees), dtype=np.int32)
+    adjacency = sparse.csr_array((np.ones(len(column), np.float32), column, ends), (start, start))
+    return np.concatenate(owners), np.concatenate(factors), adjacency
+
+
+def _selected(owner: np.ndarray, probability: np.ndarray, maps: int) -> np.ndarray:
+    """(maps,) how many voxels the Bayesian false discovery rate selects in each."""
+    hopeful = np.zeros(maps, bool)
+    hopeful[owner[probability >= 1 - RATE]] = True
+    kept = hopeful[owner]
+    # Sorting by owner plus doubt orders each map's voxels at once.
+    owner, doubt = np.divmod(np.sort(2.0 * owner[kept] + (1 - probability[kept])), 2)
+    owner = owner.astype(int)
+    excess = np.append(0, np.cumsum(doubt - RATE))
+    first = np.searchsorted(owner, np.arange(maps))
+    return np.bincount(owner[excess[1:] <= excess[first[owner]]], minlength=maps)
+
+
+def _false_share(real: int, flipped: np.ndarray) -> float:
+    if real == 0:
+        return 0.0
+    surely_true = max(real - np.quantile(flipped, 1 - RATE), 0)
+    return float(np.mean(flipped / np.maximum(flipped + surely_true, 1)))

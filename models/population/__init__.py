@@ -1,0 +1,1 @@
+"""Mixed effects over subjects, with a spike-and-slab Ising prior on each term."""
