@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from ..distributions import ising_indicators
 from .prior import Prior
 
-__all__ = ["spike_slab"]
+__all__ = ["observe", "spike_slab"]
 
 
 def spike_slab(
@@ -36,8 +36,40 @@ def spike_slab(
         clusters: Where the stick-breaking is truncated.
     """
     prior = jax.tree.map(jnp.asarray, prior)
+    conditions, voxels = len(prior.sparsity), jnp.shape(colours)[0]
+
+    sparsity, coupling = prior.sparsity.reshape(conditions, -1), prior.coupling[..., None]
+    active = ising_indicators("active", sparsity, coupling, neighbours, colours)
+    with numpyro.plate("conditions", conditions):
+        width = jnp.sqrt(prior.slab_variance)[:, None]
+        slab = numpyro.sample("slab", dist.Normal(jnp.zeros(voxels), width).to_event(1))
+    observe(active * slab, design, scale, prior, coefficients, dof=dof, clusters=clusters)
+
+
+def observe(
+    effect: ArrayLike,
+    design: ArrayLike,
+    scale: ArrayLike,
+    prior: Prior,
+    coefficients: ArrayLike | None = None,
+    *,
+    dof: ArrayLike | None = None,
+    clusters: int = 32,
+) -> None:
+    """The delays, the clustered noise and the data: all of :func:`spike_slab` but β's prior.
+
+    Args:
+        effect: (conditions, voxels) β, which is recorded as the site ``effect``.
+        design: As in :func:`spike_slab`, like all that follow.
+        scale: (scans,) each coefficient's level.
+        prior: The hyperparameters.
+        coefficients: (scans, voxels), or ``None`` to simulate them.
+        dof: (levels,) degrees of freedom left.
+        clusters: Where the stick-breaking is truncated.
+    """
+    prior = jax.tree.map(jnp.asarray, prior)
     design, scale = jnp.asarray(design), jnp.asarray(scale)
-    voxels = jnp.shape(colours)[0]
+    effect = jnp.asarray(numpyro.deterministic("effect", effect))
 
     with numpyro.plate("breaks", clusters - 1):
         stick = numpyro.sample("stick", dist.Beta(1.0, prior.concentration))
@@ -48,25 +80,18 @@ def spike_slab(
         memory = numpyro.sample("memory", dist.Categorical(logits=prior.memory_log_prior))
     weights = jnp.append(stick, 1.0) * jnp.cumprod(jnp.append(1.0, 1 - jnp.asarray(stick)))
 
-    conditions = len(prior.sparsity)
-    sparsity, coupling = prior.sparsity.reshape(conditions, -1), prior.coupling[..., None]
-    active = ising_indicators("active", sparsity, coupling, neighbours, colours)
-    with numpyro.plate("conditions", conditions):
-        width = jnp.sqrt(prior.slab_variance)[:, None]
-        slab = numpyro.sample("slab", dist.Normal(jnp.zeros(voxels), width).to_event(1))
-    effect = numpyro.deterministic("effect", jnp.multiply(active, slab))
-
-    with numpyro.plate("voxels", voxels):
+    with numpyro.plate("voxels", effect.shape[1]):
         delay = numpyro.sample("delay", dist.Categorical(logits=jnp.zeros(len(prior.delays))))
         cluster = numpyro.sample("cluster", dist.Categorical(weights))
     precision = (prior.unit_precision(prior.memory[memory]) / variance)[:, cluster]
 
-    signal = jnp.einsum("vtc,cv->tv", design[delay], effect, precision="highest")
-    noise = dist.Normal(signal, jax.lax.rsqrt(precision[scale]))
+    by_delay = jax.nn.one_hot(delay, len(design), axis=0)[:, None] * effect
+    signal = jnp.einsum("gtc,gcv->tv", design, by_delay, precision="highest")
+    noise = dist.Normal(signal, jax.lax.rsqrt(precision)[scale])
     with numpyro.handlers.scale(scale=prior.likelihood_weight):
         numpyro.sample("coefficients", noise.to_event(2), obs=coefficients)
         if dof is not None:
             # Dimensions that the projection emptied are no evidence about the variance.
             lost = jnp.bincount(scale, length=len(precision)) - jnp.asarray(dof)
             log_normaliser = jnp.log(precision / (2 * jnp.pi)) / 2
-            numpyro.factor("projection", -jnp.sum(lost[:, None] * log_normaliser))
+            numpyro.factor("projection", -jnp.sum(lost[:, None] * log_normaliser, axis=0))

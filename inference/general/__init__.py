@@ -1,0 +1,1 @@
+"""Kernels for any NumPyro program with Ising indicators, whose likelihood factorises by voxel."""
