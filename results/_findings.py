@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ import xarray as xr
 from ..study import InputError, Space, VoxelSpace
 from ._map import Map
 from ._versions import installed_versions
+
+Named = TypeVar("Named")
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
@@ -61,11 +63,11 @@ class Findings:
             name: A condition or contrast. It may be left out when there is one condition.
             subject: For a subject's own map in a result of many subjects.
         """
-        found = _narrow(self.maps, "stat", stat, "map")
-        found = _narrow(found, "subject", subject, f"{stat!r} map")
+        found = narrow(self.maps, "stat", stat, "map")
+        found = narrow(found, "subject", subject, f"{stat!r} map")
         if name is None and len(self.conditions) == 1 and all(one.name for one in found):
             name = self.conditions[0]
-        return _narrow(found, "name", name, f"{stat!r} map")[0].values
+        return narrow(found, "name", name, f"{stat!r} map")[0].values
 
     def map(self, stat: str, name: str | None = None, subject: str | None = None) -> Any:
         """Return one map as a nibabel image, 0 outside the mask. Arguments as in :meth:`values`.
@@ -123,7 +125,8 @@ def _number_of(place: object, space: Space) -> int:
     return places.index(wanted)
 
 
-def _narrow(maps: Sequence[Map], field: str, wanted: str | None, what: str) -> list[Map]:
+def narrow(maps: Sequence[Named], field: str, wanted: str | None, what: str) -> list[Named]:
+    """Those whose field has the wanted value; if there are none, a refusal lists the choices."""
     found = [one for one in maps if getattr(one, field) == wanted]
     if not found:
         choices = ", ".join(dict.fromkeys(repr(getattr(one, field)) for one in maps))

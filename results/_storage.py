@@ -1,23 +1,38 @@
-"""Result format 1, written and read. Every later version must go on reading it.
+"""A result's folder, written and read. Every later version must go on reading every format.
 
 ``summary.json``, ``posterior.nc`` and the NIfTI maps are the record. The TSV files and the report
 are made from them and never read back, so a spreadsheet that saves over one does no harm.
 """
 
+import contextlib
+import shutil
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from isal import igzip
 from isal.igzip_lib import IsalError
 
 from ..study import InputError, RegionSpace, VoxelSpace
+from ._anatomy import Anatomy
 from ._exports import map_file_names, region_table, write_table
 from ._findings import Findings
 from ._folder import check_destination, drafting, finish_commit
+from ._layers import layers_of
 from ._map import Map
 from ._netcdf import Content, read_netcdf, write_netcdf
-from ._summary import FORMAT_VERSION, REPORT, SUMMARY, encode_summary, is_file_name, read_summary
+from ._place_tables import place_tables
+from ._rates import at_rate
+from ._summary import (
+    FORMAT_VERSION,
+    REPORT,
+    SUMMARY,
+    encode_summary,
+    is_file_name,
+    owned_files,
+    read_summary,
+)
 
 Kind = TypeVar("Kind", bound=Findings)
 _POSTERIOR = "posterior.nc"
@@ -42,11 +57,27 @@ def save(result: Findings, folder: Path, *, overwrite: bool, report: bool) -> Pa
     return folder
 
 
-def rebuild_report(folder: Path) -> Path:
-    """Write the report of a stored result anew, and return its path."""
-    page = _render(read(folder, Findings))
+def rebuild_report(folder: Path, anatomy: Anatomy | None = None, fdr: float | None = None) -> Path:
+    """Write a stored result's report and tables of places anew, and return the report's path.
+
+    An ``anatomy`` is added to the result. Another ``fdr`` is not: the maps stay as fitted.
+    """
+    result, summary = read(folder, Findings), read_summary(folder)
+    result.groups |= anatomy.groups(result.space) if anatomy else {}
+    shown = at_rate(result, fdr)
+    page = _render(shown, result.fdr)
     with drafting(folder, overwrite=True) as draft:
         (draft / REPORT).write_bytes(page)
+        _write_tables(place_tables(shown), draft)
+        if anatomy:
+            _write_posterior(result, draft)
+        written, owned = {path.name for path in draft.iterdir()}, owned_files(summary)
+        if not written <= owned:
+            # The summary must list a new file, and a draft with a summary replaces every file.
+            for name in owned - written - {SUMMARY}:
+                with contextlib.suppress(FileNotFoundError):
+                    shutil.copy2(folder / name, draft)
+            _write_summary(summary, draft)
     return folder / REPORT
 
 
@@ -76,32 +107,49 @@ def read(folder: Path, kind: type[Kind]) -> Kind:
         ) from error
 
 
-def _render(result: Findings) -> bytes:
+def _render(result: Findings, stored_fdr: float | None = None) -> bytes:
     from ._report.page import render
 
-    return render(result).encode(errors="xmlcharrefreplace")
+    return render(result, stored_fdr).encode(errors="xmlcharrefreplace")
 
 
 def _write(result: Findings, page: bytes | None, folder: Path, overwrite: bool) -> None:
     with drafting(folder, overwrite=overwrite) as draft:
         files = _write_maps(result, draft)
-        region_maps = [one.values for one in result.maps if isinstance(result.space, RegionSpace)]
-        content = Content(result.groups, result.space, result.tables, region_maps)
-        write_netcdf(content, draft / _POSTERIOR)
-        for name, table in result.tables.items():
-            write_table(table, draft / f"{name}.tsv")
+        _write_posterior(result, draft)
+        _write_tables(place_tables(result) | result.tables, draft)
         if page is not None:
             (draft / REPORT).write_bytes(page)
         summary = {
             "format_version": FORMAT_VERSION,
             **{key: getattr(result, key) for key in _RECORDED},
+            "selected": {
+                layer.name: int(np.sum(layer.selected))
+                for layer in layers_of(result)
+                if layer.selection and layer.subject is None
+            },
             "maps": [
                 {"file": file, "stat": one.stat, "name": one.name, "subject": one.subject}
                 for one, file in zip(result.maps, files, strict=True)
             ],
-            "files": sorted(path.name for path in draft.iterdir()),
         }
-        (draft / SUMMARY).write_bytes(encode_summary(summary))
+        _write_summary(summary, draft)
+
+
+def _write_summary(summary: dict[str, Any], draft: Path) -> None:
+    files = sorted(path.name for path in draft.iterdir())
+    (draft / SUMMARY).write_bytes(encode_summary(summary | {"files": files}))
+
+
+def _write_posterior(result: Findings, draft: Path) -> None:
+    region_maps = [one.values for one in result.maps if isinstance(result.space, RegionSpace)]
+    content = Content(result.groups, result.space, result.tables, region_maps)
+    write_netcdf(content, draft / _POSTERIOR)
+
+
+def _write_tables(tables: dict[str, pd.DataFrame], draft: Path) -> None:
+    for name, table in tables.items():
+        write_table(table, draft / f"{name}.tsv")
 
 
 def _write_maps(result: Findings, folder: Path) -> list[str]:

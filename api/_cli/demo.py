@@ -4,11 +4,13 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..results._summary import REPORT
 from .output import add_output_arguments, write_result
 
 if TYPE_CHECKING:
     from ..results import Result
 
+_CONTRAST = "left - right"
 _SIMULATED = (
     "These data are simulated: a finger-tapping study on a brain template, not a real scan."
 )
@@ -27,12 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Fit through :func:`boldjax.fit`, save, and print the agreement."""
+    """Fit through :func:`boldjax.fit`, save, and print the agreement and what to try next."""
     if not arguments.quiet:
         print("Simulating a finger-tapping study. Nothing is downloaded.", flush=True)
 
     from .._demo.study import CONDITIONS, simulate
     from .._fit import fit
+    from ..results._place_tables import place_tables
 
     study = simulate(seed=0)
 
@@ -41,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
             study.bold,
             study.events,
             mask=study.mask,
-            contrasts={"left - right": "`left hand` - `right hand`"},
+            contrasts={_CONTRAST: "`left hand` - `right hand`"},
             progress=not arguments.quiet,
             checkpoint=checkpoint,
         )
@@ -59,3 +62,13 @@ def run(arguments: argparse.Namespace) -> None:
             f"  {name}: found {found} of {truth.sum()} active voxels, with {false} false "
             f"(Dice {2 * found / (selected.sum() + truth.sum()):.2f})"
         )
+    peaks = place_tables(result)["clusters"]
+    peaks = peaks[peaks["name"] == _CONTRAST]
+    print(f"The contrast {_CONTRAST!r} finds each hand in the opposite hemisphere:")
+    for hand, own in zip(CONDITIONS, (peaks["effect"] > 0, peaks["effect"] < 0), strict=True):
+        for peak in peaks[own].nlargest(1, "size").itertuples():
+            place = f"({peak.x:.0f}, {peak.y:.0f}, {peak.z:.0f}) mm"
+            print(f"  more for the {hand}: {peak.size} voxels around {place}")
+    if arguments.report:
+        page = (arguments.out.expanduser() / REPORT).resolve().as_uri()
+        print(f"Open {page}#viewer\nand click through the brain, or move the false discovery rate.")

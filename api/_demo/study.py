@@ -58,6 +58,7 @@ def simulate(seed: int) -> Simulated:
     volumes = np.zeros((*inside.shape, _SCANS), np.float32)
     volumes[inside] = ((200 + 800 * anatomy.get_fdata()[inside]) * (1 + percent / 100)).T
     bold = nib.Nifti1Image(volumes, anatomy.affine)
+    bold.set_sform(anatomy.affine, "mni")
     bold.header.set_zooms((*[_VOXEL_SIZE] * 3, _TR))
     bold.header.set_xyzt_units("mm", "sec")
     return Simulated(

@@ -49,14 +49,24 @@ class Facts(Block):
 
 @dataclasses.dataclass(frozen=True)
 class Table(Block):
-    """A table without its index. Numbers are rounded for reading, and long tables scroll."""
+    """A table without its index. Numbers are rounded for reading, and long tables scroll.
+
+    Attributes:
+        voxels: Each row's voxel, or ``None``. The page names its region and links it to the viewer.
+        names: With ``voxels``, each row's condition or contrast; by default that of its tab.
+    """
 
     frame: pd.DataFrame
     caption: str = ""
+    voxels: Sequence[int | None] = ()
+    names: Sequence[str] = ()
 
-    def columns(self) -> list[tuple[str, list[str], bool]]:
+    def columns(self, regions: np.ndarray | None = None) -> list[tuple[str, list[str], bool]]:
         """Each column's name, its cells as text, and whether it holds numbers."""
         columns = [(str(name), aligned(column)) for name, column in self.frame.items()]
+        if regions is not None and self.voxels and "Region" not in self.frame:
+            named = [None if voxel is None else regions[voxel] for voxel in self.voxels]
+            columns.append(("Region", list(map(readable, named))))
         return [(name, cells, all(map(_NUMBER.fullmatch, cells))) for name, cells in columns]
 
 

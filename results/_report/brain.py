@@ -1,7 +1,7 @@
 """Maps as brain slices, or as bars for regions.
 
-A slice is a PNG with one pixel per voxel, which the browser enlarges. That shows the voxels as
-they are, and takes a millisecond where a matplotlib figure takes a hundred.
+A slice is a palette PNG with one pixel per voxel, which the browser enlarges. That shows the
+voxels as they are, and takes a millisecond where a matplotlib figure takes a hundred.
 """
 
 import dataclasses
@@ -10,15 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.colors import to_hex
-from nibabel import orientations
 from PIL import Image
 
-from ...study import RegionSpace, VoxelSpace
+from ...study import RegionSpace
 from .._findings import Findings
 from .blocks import Block, aligned, data_address, readable
 from .colours import Legend, Scale, paint, paint_categories
+from .planes import SIDES, Planes, mean_scan, other_axes, planes_of
 
-_SIDES = (("P", "A"), ("L", "R"), ("L", "R"))  # of a slice across x, y or z
+_GREYS = 96  # the first rows of a picture's palette; row 0 is transparent
 _MOST_BARS = 60
 
 
@@ -32,6 +32,7 @@ class Panel:
     label: str
     sides: tuple[str, str]
     points: np.ndarray
+    anatomy: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,107 +93,94 @@ def show_map(
     """
     values = np.asarray(values, float)
     shown = np.isfinite(values) & (True if where is None else np.asarray(where, bool))
-    colours = _background(result) * (1 if scale == "activation" else 0.6)
     if scale == "categories":
-        colours[shown], legend = paint_categories(values[shown].astype(int), order, label)
+        levels, palette, legend = paint_categories(values[shown].astype(int), order, label)
     else:
-        colours[shown], legend = paint(values[shown], scale, limits, label)
+        levels, palette, legend = paint(values[shown], scale, limits, label)
+    palette = np.r_[np.repeat(np.linspace(0, 1, _GREYS)[:, None], 3, axis=1), palette]
+    inks = np.zeros(len(values), np.uint8)
+    inks[shown] = _GREYS + levels
     if isinstance(result.space, RegionSpace):
-        return _bars(result.space, values, shown, colours, scale, limits, label, caption)
-    view = _View(result.space, np.zeros((0, 3)) if points is None else points)
-    panels = [view.slice(colours, cut) for cut in view.cuts(count, through)]
-    strength = np.where(shown, np.abs(values), -1)
-    is_deep = projections and min(view.voxel.shape) > 1
-    overviews = [view.projection(colours, strength, axis) for axis in range(3) if is_deep]
+        return _bars(result.space, values, shown, palette[inks], scale, limits, label, caption)
+    planes, dimming = planes_of(result), 1 if scale == "activation" else 0.6
+    on_anatomy = where is not None and planes.anatomy is not None
+    if not on_anatomy and not shown.all():
+        inks[~shown] = _grey_ink(dimming * mean_scan(result)[~shown])
+    places = planes.place(np.zeros((0, 3)) if points is None else points)
+    canvas = _Canvas(planes, np.append(inks, np.uint8(0)), palette, places)
+    wanted = planes.place(result.space.coordinates[np.asarray(through, int)])
+    panels = [canvas.slice(cut, dimming if on_anatomy else 0) for cut in canvas.cuts(count, wanted)]
+    overviews = []
+    if projections and not planes.flat:
+        strength = np.append(np.where(shown, np.abs(values), -1), -1).astype(np.float32)
+        overviews = [canvas.projection(strength[planes.voxel], axis) for axis in range(3)]
     return Slices(overviews, panels, legend if shown.any() else None, caption)
 
 
-class _View:
-    """The mask's bounding box, turned so that its axes run to the right, the front and the top."""
+@dataclasses.dataclass(frozen=True)
+class _Canvas:
+    """A map ready to be cut: each voxel's row of the palette, then 0 for outside the mask."""
 
-    def __init__(self, space: VoxelSpace, points: np.ndarray) -> None:
-        numbered = np.full(space.mask.shape, -1, np.int32)
-        numbered[space.mask] = np.arange(space.size)
-        turn = orientations.io_orientation(space.affine)
-        if np.isnan(turn).any():  # a slice whose header gives it no thickness
-            turn = orientations.io_orientation(np.eye(4))
-        numbered = orientations.apply_orientation(numbered, turn)
-        spans = [np.flatnonzero((numbered >= 0).any(_others(axis))) for axis in range(3)]
-        corner = np.eye(4)
-        corner[:3, 3] = [span[0] for span in spans]
-        self.voxel = numbered[tuple(slice(span[0], span[-1] + 1) for span in spans)]
-        self._affine = space.affine @ orientations.inv_ornt_aff(turn, space.mask.shape) @ corner
-        self._spacing = np.linalg.norm(self._affine[:3, :3], axis=0)
-        self._spacing[self._spacing == 0] = 1
-        self._coordinates = space.coordinates
-        self._points = self._place(points)
-        flat = [axis for axis in range(3) if self.voxel.shape[axis] == 1]
-        self._axis = flat[-1] if flat else 2
+    planes: Planes
+    inks: np.ndarray
+    palette: np.ndarray
+    points: np.ndarray
 
-    def cuts(self, count: int, through: Sequence[int] | np.ndarray) -> list[int]:
-        """Evenly spaced slices, each moved to a wanted voxel if one is near."""
-        area = (self.voxel >= 0).sum(_others(self._axis))
+    @property
+    def axis(self) -> int:
+        return self.planes.flat[-1] if self.planes.flat else 2
+
+    def cuts(self, count: int, wanted: np.ndarray) -> list[int]:
+        """Evenly spaced slices, each moved to a wanted place if one is near."""
+        area = (self.planes.voxel >= 0).sum(other_axes(self.axis))
         filled = np.flatnonzero(area)
         if len(filled) <= count:
             return list(filled)
         broad = np.flatnonzero(area >= 0.2 * area.max())
         among = broad if len(broad) >= count else filled
         even = among[((np.arange(count) + 0.5) * len(among) / count).astype(int)]
-        wanted = self._place(self._coordinates[np.asarray(through, int)])[:, self._axis]
         cuts = even.copy()
-        for cut in np.rint(wanted[::-1]).astype(int):
+        for cut in np.rint(wanted[::-1, self.axis]).astype(int):
             cuts[np.abs(even - cut).argmin()] = cut
         return list(np.unique(cuts))
 
-    def slice(self, colours: np.ndarray, cut: int) -> Panel:
-        axis = self._axis
-        centre = (np.array(self.voxel.shape) - 1) / 2
+    def slice(self, cut: int, anatomy_brightness: float) -> Panel:
+        axis, planes = self.axis, self.planes
+        centre = (np.array(planes.voxel.shape) - 1) / 2
         centre[axis] = cut
-        level = readable(round(self._affine[axis] @ [*centre, 1]))
-        points = self._points[np.rint(self._points[:, axis]) == cut]
-        voxel = self.voxel.take(cut, axis)
-        return self._panel(colours[voxel], voxel >= 0, axis, f"{'xyz'[axis]} = {level}", points)
-
-    def projection(self, colours: np.ndarray, strength: np.ndarray, axis: int) -> Panel:
-        """The strongest voxel along each line of sight, over the brain's shadow."""
-        strongest = np.append(strength, -2)[self.voxel].argmax(axis, keepdims=True)
-        voxel = np.take_along_axis(self.voxel, strongest, axis).squeeze(axis)
-        depth = (self.voxel >= 0).sum(axis)
-        shadow = (0.14 + 0.3 * depth / depth.max())[..., None]
-        pixels = np.where((strength[voxel] >= 0)[..., None], colours[voxel], shadow)
-        label = ("from the side", "from behind", "from above")[axis]
-        return self._panel(pixels, voxel >= 0, axis, label, self._points)
-
-    def _place(self, points: np.ndarray) -> np.ndarray:
-        offsets = np.reshape(points, (-1, 3)) - self._affine[:3, 3]
-        return offsets @ np.linalg.pinv(self._affine[:3, :3]).T
-
-    def _panel(
-        self, pixels: np.ndarray, inside: np.ndarray, axis: int, label: str, points: np.ndarray
-    ) -> Panel:
-        plane = list(_others(axis))
-        width, height = self._spacing[plane] * inside.shape
-        across, up = ((points[:, plane] + 0.5) * self._spacing[plane]).T
-        rgba = np.rot90(np.dstack([pixels * inside[..., None], inside]))
+        label = f"{'xyz'[axis]} = {readable(round(planes.affine[axis] @ [*centre, 1]))}"
+        points = self.points[np.rint(self.points[:, axis]) == cut]
+        panel = self._panel(self.inks[planes.voxel.take(cut, axis)], axis, label, points)
+        if not anatomy_brightness or (grey := planes.anatomy_slice(axis, cut)) is None:
+            return panel
         file = io.BytesIO()
-        Image.fromarray(np.rint(rgba * 255).astype(np.uint8)).save(file, "png", compress_level=3)
+        pixels = (0.85 * anatomy_brightness * np.rot90(grey)).astype(np.uint8)
+        Image.fromarray(pixels).save(file, "jpeg", quality=85)
+        return dataclasses.replace(panel, anatomy=data_address(file.getvalue(), "image/jpeg"))
+
+    def projection(self, strength: np.ndarray, axis: int) -> Panel:
+        """The strongest voxel along each line of sight, over the brain's shadow."""
+        strongest = strength.argmax(axis, keepdims=True)
+        voxel = np.take_along_axis(self.planes.voxel, strongest, axis).squeeze(axis)
+        depth = self.planes.depths[axis]
+        shadow = np.where(depth > 0, _grey_ink(0.14 + 0.3 * depth / depth.max()), 0)
+        inks = np.where(self.inks[voxel] >= _GREYS, self.inks[voxel], shadow)
+        label = ("from the side", "from behind", "from above")[axis]
+        return self._panel(inks, axis, label, self.points)
+
+    def _panel(self, inks: np.ndarray, axis: int, label: str, points: np.ndarray) -> Panel:
+        plane = list(other_axes(axis))
+        width, height = self.planes.spacing[plane] * inks.shape
+        across, up = ((points[:, plane] + 0.5) * self.planes.spacing[plane]).T
+        image, file = Image.fromarray(np.rot90(inks).astype(np.uint8)), io.BytesIO()
+        image.putpalette(np.rint(255 * self.palette).astype(np.uint8).tobytes())
+        image.save(file, "png", compress_level=3, transparency=0)
         source = data_address(file.getvalue(), "image/png")
-        return Panel(source, width, height, label, _SIDES[axis], np.c_[across, height - up])
+        return Panel(source, width, height, label, SIDES[axis], np.c_[across, height - up])
 
 
-def _others(axis: int) -> tuple[int, ...]:
-    return tuple(other for other in range(3) if other != axis)
-
-
-def _background(result: Findings) -> np.ndarray:
-    """(voxels, 3) greys: the mean scan if there is one, else flat."""
-    grey = np.full(result.space.size, 0.42)
-    if "background" in result.groups:
-        intensity = np.nan_to_num(result.groups["background"]["intensity"].values)
-        low, high = np.percentile(intensity, [1, 99.5])
-        if high > low:
-            grey = 0.16 + 0.66 * np.clip((intensity - low) / (high - low), 0, 1)
-    return np.repeat(grey[:, None], 3, axis=1)
+def _grey_ink(grey: np.ndarray) -> np.ndarray:
+    return np.rint(grey * (_GREYS - 1)).astype(np.uint8)
 
 
 def _bars(

@@ -12,7 +12,8 @@ from .blocks import aligned
 
 Scale = Literal["signed", "activation", "probability", "range", "categories"]
 
-_PALETTES: dict[str, Colormap] = {
+_LEVELS = 128
+PALETTES: dict[str, Colormap] = {
     "signed": colormaps["RdBu_r"],
     # Over grey anatomy, even the weakest selected voxel must stand out.
     "activation": LinearSegmentedColormap.from_list(
@@ -39,23 +40,26 @@ class Legend:
 
 def paint(
     values: np.ndarray, scale: Scale, limits: tuple[float, float] | None, label: str
-) -> tuple[np.ndarray, Legend]:
+) -> tuple[np.ndarray, np.ndarray, Legend]:
     """Give each of some finite values a colour.
 
     Returns:
-        (values, 3) red, green and blue from 0 to 1, and their legend.
+        Each value's row in a palette; that palette, of at most 128 rows of red, green and blue
+        from 0 to 1; and their legend.
     """
-    low, high = limits or _limits(values, scale)
-    palette = _PALETTES[scale]
+    low, high = limits or limits_of(values, scale)
+    palette = PALETTES[scale]
     ticks = aligned([low, (low + high) / 2, high])
     ticks[0] = f"≤ {ticks[0]}" if np.any(values < low) else ticks[0]
     ticks[2] = f"≥ {ticks[2]}" if np.any(values > high) else ticks[2]
     stops = [to_hex(colour) for colour in palette(np.linspace(0, 1, 64))]
     position = (values.astype(float) - low) / ((high - low) or 1)
-    return palette(position)[:, :3], Legend(label, stops, ticks, True)
+    rows = (position * _LEVELS).clip(0, _LEVELS - 1).astype(np.uint8)
+    colours = palette((np.arange(_LEVELS) + 0.5) / _LEVELS)[:, :3]
+    return rows, colours, Legend(label, stops, ticks, True)
 
 
-def _limits(values: np.ndarray, scale: Scale) -> tuple[float, float]:
+def limits_of(values: np.ndarray, scale: Scale) -> tuple[float, float]:
     """Limits that a few extreme voxels cannot stretch."""
     if scale == "probability":
         return 0.0, 1.0
@@ -71,17 +75,18 @@ def _limits(values: np.ndarray, scale: Scale) -> tuple[float, float]:
 
 def paint_categories(
     values: np.ndarray, order: Sequence[int] | None, label: str
-) -> tuple[np.ndarray, Legend]:
+) -> tuple[np.ndarray, np.ndarray, Legend]:
     """Like :func:`paint`, for whole numbers. With an ``order``, hues run from blue to red in it."""
     if order is None:
         present = np.unique(values)
-        colours = _CATEGORIES[(present - 1) % len(_CATEGORIES)]
+        palette, rows = _CATEGORIES, (present - 1) % len(_CATEGORIES)
         listed = min(len(present), len(_CATEGORIES))
         label += f" (colours repeat after {listed})" if listed < len(present) else ""
     else:
         present, listed = np.asarray(order), len(order)
-        colours = colormaps["turbo"](np.linspace(0.08, 0.92, listed))[:, :3]
+        palette = colormaps["turbo"](np.linspace(0.08, 0.92, _LEVELS))[:, :3]
+        rows = np.linspace(0, _LEVELS - 1, listed).astype(int)
     ascending = np.argsort(present)
-    swatches = [to_hex(tuple(colour)) for colour in colours[:listed]]
+    swatches = [to_hex(tuple(colour)) for colour in palette[rows[:listed]]]
     legend = Legend(label, swatches, [str(number) for number in present[:listed]], False)
-    return colours[ascending[np.searchsorted(present[ascending], values)]], legend
+    return rows[ascending[np.searchsorted(present[ascending], values)]], palette, legend

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._anatomy import region_names
 from .._findings import Findings
 from . import plots
 from .blocks import Block, Columns, Details, Facts, Section, Table, Tabs, Text, readable
@@ -94,6 +95,12 @@ def _subject(result: Findings, name: str) -> list[Block]:
     observed = result.groups["subjects"]["observed"].sel(subject=name).values
     units = result.tables["units"]
     own = units[units["subject"] == name].drop(columns="subject")
+    if (regions := region_names(result)) is not None:
+        places = result.space.coordinates
+        nearest = [
+            np.square(places - unit).sum(axis=1).argmin() for unit in own[list("xyz")].values
+        ]
+        own = own.assign(region=regions[nearest])
     count = result.tables["counts"].iloc[_names(result).index(name)]
     reach = float(np.ceil(np.abs(observed).max()))
     maps = [

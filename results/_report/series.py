@@ -11,6 +11,7 @@ from .activation import place_name
 from .blocks import Block, Section, Table
 
 _MOST_COURSES = 4
+_MOST_CONDITIONS = 24
 _MOST_SCANS = 500  # more would blur into a band
 
 
@@ -21,21 +22,24 @@ def design_section(result: Findings) -> Section:
     design = result.groups["design"]
     names = [str(name) for name in design["condition"].values]
     starts, time = timeline(design)
-    chart, (axis,) = plots.figure(height=0.8 + len(names) * (0.6 if len(names) < 5 else 0.34))
+    drawn = names[:_MOST_CONDITIONS]
+    chart, (axis,) = plots.figure(height=0.8 + len(drawn) * (0.6 if len(drawn) < 5 else 0.34))
     onset = design["event_onset"].values + starts[design["event_run"].values]
     # An impulse needs some width to be seen.
     duration = np.maximum(design["event_duration"].values, starts[-1] / 1000)
-    for row, response in enumerate(design["regressors"].values.T):
+    for row, response in enumerate(design["regressors"].values.T[: len(drawn)]):
         colour, mine = plots.COLOURS[row % len(plots.COLOURS)], design["event_condition"] == row
         events = list(zip(onset[mine], duration[mine], strict=True))
         axis.broken_barh(events, (-row, 0.7), facecolor=colour, alpha=0.2, linewidth=0)
         height = 0.7 * response / (np.abs(response).max() or 1)
         axis.plot(*_broken(design, time, height - row), color=colour, linewidth=1)
-    axis.set_yticks(0.35 - np.arange(len(names)), [plots.shortened(name) for name in names])
+    axis.set_yticks(0.35 - np.arange(len(drawn)), [plots.shortened(name) for name in drawn])
     axis.tick_params("y", length=0)
     axis.set_xlabel(time_label(starts))
     mark_runs(axis, starts)
     caption = "Events (shaded) and the response expected of them (lines), each on its own scale."
+    if len(drawn) < len(names):
+        caption += f" These are the first {len(drawn)} of {len(names)} conditions."
     return Section("Design", [plots.picture(chart, caption), _design_table(design, names)])
 
 

@@ -1,11 +1,14 @@
 """The report of the spatial, temporal, additive and non-additive models."""
 
+import functools
+
 import numpy as np
 
 from ...study._notes import counted
 from .._findings import Findings
+from .._layers import layer_named
 from . import plots
-from .activation import activation_blocks
+from .activation import activation_blocks, contrast_question, named_blocks
 from .blocks import Block, Details, Section, Tabs, Text, readable
 from .brain import place_noun, show_map
 from .convergence import convergence_section
@@ -27,14 +30,15 @@ _PRIORS = {
 
 def sections(result: Findings) -> list[Section]:
     """Findings first, then the checks on them, then the methods."""
-    blocks_of = _constant_blocks if result.model == "spatial" else varying_blocks
-    contrasts = {
-        name: [Text(f"Where {expression} is above zero."), *blocks_of(result, name)]
-        for name, expression in result.contrasts.items()
-    }
+    shown = _constant_blocks if result.model == "spatial" else varying_blocks
+    blocks_of = functools.partial(shown, result)
+
+    def with_question(name: str) -> list[Block]:
+        return [contrast_question(result, name), *blocks_of(name)]
+
     return [
-        Section("Effects", [Tabs({name: blocks_of(result, name) for name in result.conditions})]),
-        Section("Contrasts", [Tabs(contrasts)] if contrasts else []),
+        Section("Effects", named_blocks(result, result.conditions, "Condition", blocks_of)),
+        Section("Contrasts", named_blocks(result, [*result.contrasts], "Contrast", with_question)),
         Section("Fitted courses", course_blocks(result)),
         Section("Noise", [*residual_blocks(result), *_noise_maps(result)]),
         design_section(result),
@@ -44,10 +48,12 @@ def sections(result: Findings) -> list[Section]:
 
 
 def _constant_blocks(result: Findings, name: str) -> list[Block]:
-    probability = result.values("probability", name)
-    strongest = [int(np.argmax(result.values("effect", name) / result.values("effect_sd", name)))]
+    layer = layer_named(result, name)
+    if "effect" not in layer.stats:
+        return activation_blocks(result, name)
+    probability, strongest = layer.stats["probability"], [layer.strongest]
     levels = {
-        label: [stretched_map(result, probability, digits, through=strongest)]
+        label: [stretched_map(result, probability, digits, through=strongest, count=6)]
         for label, digits in (("1 − 10⁻³", 3), ("1 − 10⁻⁶", 6))
     }
     blocks = [*activation_blocks(result, name), Details("Stretched probability", [Tabs(levels)])]

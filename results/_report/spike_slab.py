@@ -1,12 +1,14 @@
 """The report of the spike-and-slab model."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 
 from .._findings import Findings
 from .._selection import find_peak_voxels
-from .activation import activation_blocks, contrast_section, overview_table
-from .blocks import Block, Details, Section, Table, Tabs, Text
+from .activation import activation_blocks, contrast_section, named_blocks
+from .blocks import Block, Details, Section, Table, Text
 from .brain import place_noun, show_map
 from .convergence import convergence_section
 from .series import course_blocks, design_section, spectrum_blocks
@@ -28,9 +30,8 @@ def sections(result: Findings) -> list[Section]:
 
 
 def _activation(result: Findings) -> list[Block]:
-    names = result.conditions
-    tabs = Tabs({name: activation_blocks(result, name, probability="P(active)") for name in names})
-    return [overview_table(result, names, "Condition"), tabs] if len(names) > 1 else [tabs]
+    blocks_of = functools.partial(activation_blocks, result)
+    return named_blocks(result, result.conditions, "Condition", blocks_of)
 
 
 def _delay(result: Findings) -> list[Block]:

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...study._notes import counted
-from .._contrasts import contrast_maps
-from .._expressions import parse_contrast
 from .._findings import Findings
+from .._layers import over_time
 from .._selection import find_peak_voxels
 from . import plots
 from .activation import peak_table, place_name
@@ -35,7 +34,7 @@ def stretched_map(result: Findings, probability: np.ndarray, digits: int, **opti
 
 def varying_blocks(result: Findings, name: str) -> list[Block]:
     """Show one condition or contrast whose maps are (voxels, scans)."""
-    overall = _summary(result, "mean_effects", name)
+    overall = over_time(result, "mean_effects", name)
     active = result.values("active", name) > 0
     ever, noun = active.max(axis=1), place_noun(result)
     score = overall["effect"] / overall["effect_sd"]
@@ -53,18 +52,6 @@ def varying_blocks(result: Findings, name: str) -> list[Block]:
         Heading("Change over the session"),
         *_change_blocks(result, name, overall, shown),
     ]
-
-
-def _summary(
-    result: Findings, group: str, name: str, sign: int = 1, share: float = 1
-) -> dict[str, np.ndarray]:
-    """A name's maps from a group of summaries over time, with this share of the error rate."""
-    if name in result.contrasts:
-        weights = parse_contrast(result.contrasts[name], result.conditions)
-    else:
-        weights = np.array([name == condition for condition in result.conditions], float)
-    maps = contrast_maps(result.groups[group], sign * weights, name, share * (result.fdr or 0))
-    return {one.stat: one.values for one in maps}
 
 
 def _slider(result: Findings, name: str, peaks: np.ndarray) -> Block:
@@ -108,7 +95,7 @@ def _courses(result: Findings, name: str, peaks: np.ndarray) -> Block:
 def _change_blocks(
     result: Findings, name: str, overall: dict[str, np.ndarray], peaks: np.ndarray
 ) -> list[Block]:
-    rise, fall = (_summary(result, "changes", name, sign, share=0.5) for sign in (1, -1))
+    rise, fall = (over_time(result, "changes", name, sign, share=0.5) for sign in (1, -1))
     rising, falling, noun = rise["active"] > 0, fall["active"] > 0, place_noun(result)
     span = "From the first third of the scans to the last"
     label = f"Change ({result.units})"

@@ -32,6 +32,7 @@ def test_contrasts_are_added_to_a_stored_fit(folder, capsys):
     after = contents(folder)
     assert {name for name in before if after[name] != before[name]} <= {
         "summary.json",
+        "clusters.tsv",
         "posterior.nc",
     }
     assert b"face - house" in after["report.html"]

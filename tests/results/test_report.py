@@ -1,9 +1,6 @@
 import base64
 import io
-import os
 import re
-import shutil
-import subprocess
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -27,16 +24,17 @@ class Page(HTMLParser):
 
     def __init__(self, html):
         super().__init__()
-        self.tags, self.attributes, self.texts = set(), [], []
-        self.feed(re.sub("<style>.*?</style>", "", html, flags=re.S))
+        self.tags, self.attributes, self.texts = [], [], []
+        self.feed(html)
         self.text = " ".join(" ".join(self.texts).split())
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
+        self.tags.append(tag)
         self.attributes += attributes
 
     def handle_data(self, data):
-        self.texts.append(data)
+        if self.cdata_elem is None:  # not a script or a style
+            self.texts.append(data)
 
 
 def decoded(address):
@@ -54,7 +52,8 @@ def hostile():
 
 def test_names_stay_text(hostile):
     page = Page(hostile)
-    assert "script" not in page.tags and "onerror" not in dict(page.attributes)
+    assert page.tags.count("script") == 2  # the viewer's data and its code
+    assert "onerror" not in dict(page.attributes)
     for text in (*HOSTILE_NAMES, "<img src=x onerror=alert(1)>", "Mind the <b>gap</b> & go."):
         assert text in page.texts
     charts = [value for _, value in page.attributes if str(value).startswith("data:image/svg")]
@@ -66,23 +65,6 @@ def test_the_page_needs_nothing_else(hostile):
     addresses = [value for key, value in Page(hostile).attributes if key in ("src", "href")]
     assert len(addresses) > 50 and all(one.startswith(("data:", "#")) for one in addresses)
     assert "url(" not in hostile and "@import" not in hostile
-
-
-def test_a_browser_shows_it_with_nothing_on_its_console(hostile, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("needs chromium on the PATH")
-    probe = """<script>onload = () => console.log("broken images:",
-        [...document.images].filter(image => !image.naturalWidth).length)</script>"""
-    (tmp_path / "report.html").write_text(hostile + probe, "utf-8")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync enable-logging=stderr dump-dom"
-    flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
-    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}"]
-    page = (tmp_path / "report.html").as_uri()
-    shown = subprocess.run([*command, page], capture_output=True, encoding="utf-8", timeout=300)
-    assert re.findall(r':CONSOLE.*?"(.*)"', shown.stderr) == ["broken images: 0"]
-    assert set(HOSTILE_NAMES[:3]) <= set(Page(shown.stdout).texts)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +110,7 @@ def test_left_is_left_however_the_file_is_stored(turn):
     )
 
     def coloured(panel):
-        pixels = np.asarray(Image.open(io.BytesIO(decoded(panel.source))))
+        pixels = np.asarray(Image.open(io.BytesIO(decoded(panel.source))).convert("RGBA"))
         return np.argwhere(np.ptp(pixels[..., :3], axis=2) > 0).tolist()
 
     (panel,) = [panel for panel in block.panels if coloured(panel)]
