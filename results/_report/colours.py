@@ -1,6 +1,7 @@
 """From a map's values to colours, and the legend that says how."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Literal
 
@@ -48,15 +49,20 @@ def paint(
         from 0 to 1; and their legend.
     """
     low, high = limits or limits_of(values, scale)
-    palette = PALETTES[scale]
+    colours, stops = _sampled(scale)
     ticks = aligned([low, (low + high) / 2, high])
     ticks[0] = f"≤ {ticks[0]}" if np.any(values < low) else ticks[0]
     ticks[2] = f"≥ {ticks[2]}" if np.any(values > high) else ticks[2]
-    stops = [to_hex(colour) for colour in palette(np.linspace(0, 1, 64))]
     position = (values.astype(float) - low) / ((high - low) or 1)
     rows = (position * _LEVELS).clip(0, _LEVELS - 1).astype(np.uint8)
-    colours = palette((np.arange(_LEVELS) + 0.5) / _LEVELS)[:, :3]
     return rows, colours, Legend(label, stops, ticks, True)
+
+
+@functools.cache
+def _sampled(scale: Scale) -> tuple[np.ndarray, list[str]]:
+    """A scale's palette, and the stops of its bar."""
+    colours = PALETTES[scale]((np.arange(_LEVELS) + 0.5) / _LEVELS)[:, :3]
+    return colours, [to_hex(colour) for colour in PALETTES[scale](np.linspace(0, 1, 64))]
 
 
 def limits_of(values: np.ndarray, scale: Scale) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from ...study import InputError, RegionSpace
@@ -42,8 +42,7 @@ def _volume(result: Findings, layer: Layer, at: Sequence[float] | None) -> Figur
     low, high = limits_of(known, "activation")
     palette = PALETTES["activation"]
     if not (known < 0).any():
-        low, palette = 0, palette.resampled(512)
-        palette = palette.from_list("rise", palette(np.arange(258, 512)))  # type: ignore[attr-defined]
+        low, palette = 0, ListedColormap(palette(np.linspace(0.51, 1, 128)))
 
     sides = planes.spacing * planes.voxel.shape
     cuts = planes.flat[-1:] or [0, 1, 2]
@@ -64,7 +63,8 @@ def _volume(result: Findings, layer: Layer, at: Sequence[float] | None) -> Figur
         own.set_xlabel(f"{'xyz'[axis]} = {readable(round(world[axis]))} mm", fontsize=9)
         _mark_sides(own, SIDES[axis])
     if known.size:
-        bar = figure.colorbar(image, ax=axes, pad=0.015, aspect=15)
+        ends = ("neither", "min", "max", "both")[(known.min() < low) + 2 * (known.max() > high)]
+        bar = figure.colorbar(image, ax=axes, pad=0.015, aspect=15, extend=ends)
         bar.set_label(layer.label(layer.main, result.units), fontsize=8, parse_math=False)
         bar.ax.tick_params(labelsize=8)
     return figure

@@ -80,7 +80,9 @@ def _describe(
     shown = layer.selected if layer.selection and np.any(layer.selected) else slice(None)
     painted = main[shown][np.isfinite(main[shown])]
     limits = limits_of(painted, "activation")
-    legend = paint(np.array(limits), "activation", limits, "")[2]
+    legend = paint(np.r_[painted.min(initial=0), painted.max(initial=0)], "activation", limits, "")[
+        2
+    ]
     spread = layer.stats.get("effect_sd") if layer.main == "effect" else None
     decimals = _decimals(main, None if spread is None else spread[shown], load <= _MOST_IN_DETAIL)
     stats = {}
