@@ -111,9 +111,7 @@ def _unpack_draws(effects: xr.Dataset) -> xr.Dataset:
 
 def _space_group(space: Space) -> xr.Dataset:
     if isinstance(space, VoxelSpace):
-        return xr.Dataset(
-            {"mask": (("i", "j", "k"), space.mask), "affine": (("row", "column"), space.affine)}
-        )
+        return _voxel_group(space)
     group = xr.Dataset({"edges": (("edge", "end"), space.edges)}, {"region": list(space.names)})
     if space.coordinates is not None:
         group["centroid"] = (("region", "axis"), space.coordinates)
@@ -122,9 +120,33 @@ def _space_group(space: Space) -> xr.Dataset:
 
 def _space_from(group: xr.Dataset) -> Space:
     if "mask" in group:
-        return VoxelSpace(group["mask"].values, group["affine"].values)
+        return _voxels_from(group)
     centroids = group["centroid"].values if "centroid" in group else None
     return RegionSpace(tuple(group["region"].values), group["edges"].values, centroids)
+
+
+def _voxel_group(space: VoxelSpace) -> xr.Dataset:
+    known = {"codes": list(space.codes), "template": space.template, "tr": space.tr}
+    group = xr.Dataset(
+        {"mask": (("i", "j", "k"), space.mask), "affine": (("row", "column"), space.affine)},
+        attrs={key: value for key, value in known.items() if value is not None},
+    )
+    if space.qform is not None:
+        group["qform"] = (("row", "column"), space.qform)
+    return group
+
+
+def _voxels_from(group: xr.Dataset) -> VoxelSpace:
+    """Format 1 holds only the mask and the affine."""
+    sform_code, qform_code = group.attrs.get("codes", VoxelSpace.codes)
+    return VoxelSpace(
+        group["mask"].values,
+        group["affine"].values,
+        codes=(int(sform_code), int(qform_code)),
+        qform=group["qform"].values if "qform" in group else None,
+        template=group.attrs.get("template"),
+        tr=float(group.attrs["tr"]) if "tr" in group.attrs else None,
+    )
 
 
 def _table_group(table: pd.DataFrame) -> xr.Dataset:

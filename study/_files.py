@@ -3,6 +3,7 @@
 import codecs
 import glob
 import gzip
+import json
 import os
 import re
 import unicodedata
@@ -103,6 +104,18 @@ def read_text(source: str | os.PathLike[str], notes: Notes | None = None) -> str
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Check that it is the file you meant.")
     return re.sub(r"\r+\n|\r", "\n", as_seen(text))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a file that holds one JSON object."""
+    text = read_text(path)
+    try:
+        content = json.loads(text) if text.strip() else {}
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Correct it.") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path} does not hold a JSON object of keys and values. Correct it.")
+    return content
 
 
 def as_seen(text: str) -> str:

@@ -34,7 +34,9 @@ class ReadOptions(TypedDict, total=False):
         event_format: What a timing file without a header is, where that is ambiguous.
         event_duration: Seconds, for events whose file gives no duration.
         condition_column: The column that names the conditions; ``trial_type`` by default.
-        modulators: Columns of the events table to use as parametric modulators.
+        duration_column: The column that holds the durations; ``duration`` by default.
+        modulators: Columns of the events table to use as parametric modulators; for AFNI timing
+            files, ``"amplitude"``.
         smoothing_fwhm: Smooth within the mask, with a Gaussian this many millimetres wide.
         parcellation: An image of integer labels; each region's voxels are averaged.
         region_names: A table of the parcellation's labels, with columns ``index`` and ``name``.
@@ -56,6 +58,7 @@ class ReadOptions(TypedDict, total=False):
     event_format: Literal["fsl", "afni"] | None
     event_duration: float | None
     condition_column: str | None
+    duration_column: str | None
     modulators: str | Sequence[str] | None
     smoothing_fwhm: float | None
     parcellation: Any
@@ -83,6 +86,7 @@ class Reading:
     event_format: str | None = None
     event_duration: float | None = None
     condition_column: str | None = None
+    duration_column: str | None = None
     modulators: tuple[str, ...] = ()
     smoothing_fwhm: float | None = None
     parcellation: Any = None
@@ -141,4 +145,4 @@ def _checked(key: str, value: Any) -> Any:
     if key in ("confound_columns", "modulators"):
         several = hasattr(value, "__iter__") and not isinstance(value, str)
         return tuple(dict.fromkeys(map(str, value if several else [value])))
-    return str(value) if key == "condition_column" else value
+    return str(value) if key in ("condition_column", "duration_column") else value

@@ -44,6 +44,7 @@ def _add_event_arguments(parser: argparse.ArgumentParser) -> None:
     add("--event-format", choices=EVENT_FORMATS, help="settles an ambiguous timing file")
     add("--event-duration", type=float, metavar="SECONDS", help="for events that state none")
     add("--condition-column", metavar="NAME", help="default: trial_type")
+    add("--duration-column", metavar="NAME", help="such as response_time (default: duration)")
     add(
         "--modulator",
         action="append",

@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import InputError
 from .._files import as_list
 from .._notes import Notes, listed
+from .placement import note_doubtful_sides
 from .reader import Image, read_image, require_same_grid
 
 _VOLUMES_PREVIEWED = 10
@@ -60,6 +61,7 @@ def compute_mask(runs: Sequence[tuple[Image, np.ndarray]]) -> np.ndarray:
 def _inside(image: Image, notes: Notes) -> np.ndarray:
     if image.volumes > 1:
         raise InputError(f"{image.label} has {image.volumes} volumes. A mask is one 3D image.")
+    note_doubtful_sides(image, notes)
     values = np.nan_to_num(image.read()[..., 0])
     inside = values != 0
     if inside.any() and np.ptp(values[inside]) > 0:

@@ -9,13 +9,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import as_list, existing, exists, is_path
+from .._images.placement import note_doubtful_sides
 from .._images.reader import Image, image_files, is_image_name, read_image
 from .._limits import MAX_SCANS, MIN_SCANS
 from .._notes import Notes, counted, label_of, listed
 from .._options import Reading
 from .._tables.confounds import Confounds, drift_terms, nuisance_basis, read_confounds
 from .._tables.regions import SeriesTable, read_series_table
-from .._timing.acquisition import Acquisition, read_sidecar, resolve_acquisition
+from .._timing.acquisition import Acquisition, resolve_acquisition
 from .._timing.event_tables import Trials
 from .._timing.events import read_events
 from .._timing.fsl_afni import Clock
@@ -40,6 +41,7 @@ class RunPlan:
 
     def describe(self, high_pass: float) -> dict[str, Any]:
         """What was read and how, ready for JSON."""
+        moved = self.confounds.displacement
         return {
             "bold": self.scans.label,
             "events": self.trials.label,
@@ -48,6 +50,8 @@ class RunPlan:
             **self.acquisition._asdict(),
             "confound_columns": self.confounds.columns,
             "censored_scans": np.flatnonzero(self.confounds.censored).tolist(),
+            "mean_displacement": float(moved.mean()) if moved.size else None,
+            "max_displacement": float(moved.max()) if moved.size else None,
             "drift_terms": drift_terms(self.scans.volumes, self.acquisition.tr, high_pass),
         }
 
@@ -64,7 +68,7 @@ def plan_runs(bold: Any, events: Any, reading: Reading, notes: Notes) -> list[Ru
     sidecars = _for_each_run(reading.sidecar, len(runs), "sidecar")
     acquisitions = [
         resolve_acquisition(
-            run, read_sidecar(source, sidecar), dataclasses.replace(reading, tr=tr), notes
+            run, source, dataclasses.replace(reading, tr=tr, sidecar=sidecar), notes
         )
         for source, run, tr, sidecar in zip(sources, runs, trs, sidecars, strict=True)
     ]
@@ -87,6 +91,7 @@ def _open_run(source: Any, what: str, notes: Notes) -> Scans:
     else:
         _refuse_mixed_series(source)
         run = read_image(source, what=what)
+        note_doubtful_sides(run, notes)
     if isinstance(run, Image) and run.volumes == 1:
         raise InputError(
             f"{run.label} is a single 3D volume, but a run is a series of them. Give a 4D image "

@@ -173,4 +173,4 @@ def _common_voxels(
             "No voxel is inside the masks of half the subjects. "
             "Check that they are normalised to one space, or give --mask."
         )
-    return VoxelSpace(np.asarray(common), found[0].affine), masks
+    return found[0].with_mask(np.asarray(common)), masks

@@ -54,7 +54,7 @@ def load_study(
     frame = make_frame(plans[0].scans, voxels, reading, notes)
     require_room(plans, frame)
     study, valid = read_runs(plans, frame, conditions, reading, notes)
-    return _without_invalid(study, valid)
+    return _with_tr(_without_invalid(study, valid))
 
 
 def require_room(plans: Sequence[RunPlan], frame: Frame) -> None:
@@ -198,6 +198,16 @@ def _check_first_scan(series: np.ndarray, plan: RunPlan, notes: Notes) -> None:
         )
 
 
+def _with_tr(study: Study) -> Study:
+    """Tell the space the time between scans, for the headers of maps in time."""
+    if not isinstance(study.space, VoxelSpace):
+        return study
+    tr, *others = {run.tr for run in study.runs}
+    return dataclasses.replace(
+        study, space=dataclasses.replace(study.space, tr=0.0 if others else tr)
+    )
+
+
 def _without_invalid(study: Study, valid: np.ndarray) -> Study:
     if valid.all():
         return study
@@ -207,7 +217,7 @@ def _without_invalid(study: Study, valid: np.ndarray) -> Study:
     else:
         mask = study.space.mask.copy()
         mask[study.space.mask] = valid
-        space = VoxelSpace(mask, study.space.affine)
+        space = study.space.with_mask(mask)
     runs = [dataclasses.replace(run, series=keep_columns(run.series, valid)) for run in study.runs]
     mean = None if study.mean is None else study.mean[valid]
     return dataclasses.replace(study, runs=tuple(runs), space=space, mean=mean)

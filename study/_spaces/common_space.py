@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import InputError
 from .._files import as_list, is_path
 from .._images.masks import compute_mask, read_mask
+from .._images.placement import note_doubtful_sides, space_on
 from .._images.reader import Image, read_image, require_same_grid
 from .._notes import Notes, label_of
 from .._options import FILE_OPTIONS, Reading
@@ -47,11 +48,11 @@ def find_voxels(
         return None if mask is None else _voxels_of_table(first, mask, notes)
     if mask is not None:
         inside, grid = read_mask(mask, first, notes)
-        return VoxelSpace(inside, grid.affine)
+        return space_on(grid, inside)
     if reading.parcellation is not None:
-        return VoxelSpace(np.ones(first.shape, bool), first.affine)
+        return space_on(first, np.ones(first.shape, bool))
     runs = [(plan.scans, plan.kept) for plan in plans if isinstance(plan.scans, Image)]
-    return VoxelSpace(compute_mask(runs), first.affine)
+    return space_on(first, compute_mask(runs))
 
 
 def make_frame(first: Scans, voxels: VoxelSpace | None, reading: Reading, notes: Notes) -> Frame:
@@ -66,10 +67,10 @@ def make_frame(first: Scans, voxels: VoxelSpace | None, reading: Reading, notes:
         _refuse_options(reading, options, "region tables or a --parcellation", first)
         return Frame(voxels, voxels)
     grid = first if isinstance(first, Image) else read_image(voxels.image(np.ones(voxels.size)))
-    labels = read_labels(
-        require_same_grid(read_image(reading.parcellation, what="parcellation"), grid)
-    )
-    labelled = VoxelSpace(voxels.mask & (labels != 0), voxels.affine)
+    parcellation = read_image(reading.parcellation, what="parcellation")
+    note_doubtful_sides(parcellation, notes)
+    labels = read_labels(require_same_grid(parcellation, grid))
+    labelled = voxels.with_mask(voxels.mask & (labels != 0))
     if not labelled.size or (isinstance(first, SeriesTable) and labelled.size < voxels.size):
         raise InputError(
             f"{label_of(reading.parcellation, 'parcellation')} does not label the mask's voxels. "
@@ -81,7 +82,7 @@ def make_frame(first: Scans, voxels: VoxelSpace | None, reading: Reading, notes:
 def describe_options(reading: Reading) -> dict[str, Any]:
     """The options that were given and are not recorded with each run, ready for JSON."""
     plain = ["event_units", "event_duration", "condition_column", "modulators", "censor_fd"]
-    plain += ["smoothing_fwhm", "neighbour_distance"]
+    plain += ["duration_column", "smoothing_fwhm", "neighbour_distance"]
     given = {key: value for key in plain if (value := getattr(reading, key))}
     for key in FILE_OPTIONS:
         if (source := getattr(reading, key)) is not None:
@@ -103,7 +104,7 @@ def _align(scans: Scans, reference: Scans) -> Scans:
 
 def _voxels_of_table(table: SeriesTable, mask: Any, notes: Notes) -> VoxelSpace:
     inside, grid = read_mask(mask, None, notes)
-    voxels = VoxelSpace(inside, grid.affine)
+    voxels = space_on(grid, inside)
     if table.values.shape[1] != voxels.size:
         raise InputError(
             f"{table.label} has {table.values.shape[1]:,} columns, but {grid.label} has "

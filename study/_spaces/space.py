@@ -24,13 +24,15 @@ class VoxelSpace:
         mask: (x, y, z) bool. A mask with fewer axes gains trailing ones.
         affine: (4, 4), from voxel indices to world millimetres.
         codes: NIfTI's sform and qform codes, which say what world that is.
+        qform: (4, 4), the scans' qform if it is not ``affine``.
         template: The ``space`` entity of the scans' BIDS name, such as ``"MNI152NLin6Asym"``.
-        tr: Seconds between the volumes of a 4D map, if known.
+        tr: Seconds between the volumes of a 4D map, if known; 0 if the runs differ in it.
     """
 
     mask: np.ndarray
     affine: np.ndarray
     codes: tuple[int, int] = ALIGNED_CODES
+    qform: np.ndarray | None = None
     template: str | None = None
     tr: float | None = None
 
@@ -77,7 +79,7 @@ class VoxelSpace:
         volume[self.mask] = array
         image = Nifti1Image(volume, self.affine)
         image.set_sform(self.affine, self.codes[0])
-        image.set_qform(self.affine, self.codes[1])
+        image.set_qform(self.affine if self.qform is None else self.qform, self.codes[1])
         if not np.allclose(image.affine, self.affine, atol=1e-4):  # Only an sform can hold it.
             image.set_sform(self.affine, ALIGNED_CODES[0])
         image.header.set_xyzt_units("mm", "sec")

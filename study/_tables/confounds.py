@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bids.provenance import fmriprep_version
 from .._errors import InputError
-from .._files import as_list, is_path
+from .._files import as_list, exists, is_path, natural_key, read_json, stem
 from .._limits import require_memory
-from .._notes import Notes, counted, listed, names
+from .._notes import Notes, counted, listed, names, quoted
 from .._options import Reading
 from .._timing.spm import is_matlab, spm_regressors
 from .reader import Table, open_table
@@ -32,15 +33,21 @@ _SETS = {
 _PATTERNS = {"compcor": "a_comp_cor_0[0-5]", "outliers": "motion_outlier*", "all": "*"}
 _DISPLACEMENT = "framewise_displacement"
 _FEWEST_FREE_SCANS = 4
+_COMPONENTS = 6
+_MOST_FLAGGED = 0.25  # of the scans, for a column's ones to be read as marks on bad scans
 
 
 class Confounds(NamedTuple):
-    """One run's confounds: (scans, columns) values, and (scans,) bool for the censored scans."""
+    """One run's confounds: (scans, columns) values, and (scans,) bool for the censored scans.
+
+    ``displacement`` is the framewise displacement in mm, of the scans for which the table has one.
+    """
 
     label: str | None
     columns: list[str]
     values: np.ndarray
     censored: np.ndarray
+    displacement: np.ndarray = np.zeros(0)
 
 
 def read_confounds(
@@ -137,12 +144,21 @@ def _for_run(
     columns = {}
     for name in _chosen_columns(table, reading.confound_columns, notes):
         values = _filled(table, name)
-        if (marked := _marked_scans(name, values)) is None:
+        if (marked := _marked_scans(table, name, values, notes)) is None:
             columns[name] = values
         else:
             censored |= marked
     matrix = np.reshape(list(columns.values()), (-1, scans)).T
-    return Confounds(table.label, list(columns), matrix, censored)
+    return Confounds(table.label, list(columns), matrix, censored, _displacement(table))
+
+
+def _displacement(table: Table) -> np.ndarray:
+    """It is only reported, so a column that cannot be read is no reason to refuse the table."""
+    try:
+        values = table.numbers(_DISPLACEMENT, missing=True)
+    except InputError:
+        return np.zeros(0)
+    return values[~np.isnan(values)]
 
 
 def _chosen_columns(table: Table, wanted: Sequence[str], notes: Notes) -> list[str]:
@@ -158,7 +174,7 @@ def _chosen_columns(table: Table, wanted: Sequence[str], notes: Notes) -> list[s
         )
     if not wanted:
         return list(table.without_remarks(notes))
-    chosen = [name for word in wanted for name in _columns_for(table, word)]
+    chosen = [name for word in wanted for name in _columns_for(table, word, notes)]
     return list(dict.fromkeys(chosen))
 
 
@@ -168,10 +184,12 @@ def _is_from_fmriprep(table: Table) -> bool:
     return has_motion and bool(_find(table, _DISPLACEMENT) and _matching(table, "*dvars"))
 
 
-def _columns_for(table: Table, word: str) -> list[str]:
+def _columns_for(table: Table, word: str, notes: Notes) -> list[str]:
     """The columns that a set, a name or a pattern stands for."""
     if word == "none":
         return []
+    if word == "compcor" and not table.find(word) and (combined := _components(table, notes)):
+        return combined
     found = {name: _find(table, name) for name in _SETS.get(word, [word])}
     lacking = [name for name, own in found.items() if own is None]
     if not lacking:
@@ -184,6 +202,39 @@ def _columns_for(table: Table, word: str) -> list[str]:
             f"patterns such as 'rot_*', or the table's own columns: {names(table.columns)}."
         )
     return columns
+
+
+def _components(table: Table, notes: Notes) -> list[str]:
+    """The first aCompCor components of the combined mask, if a JSON beside the table names them.
+
+    From 1.4 to 20.2, fMRIPrep numbers those of CSF, white matter and both in one series.
+    """
+    series, path = _matching(table, "a_comp_cor_*"), Path(table.label)
+    is_file = bool(table.separator)
+    sidecar = path.parent / f"{stem(path)}.json"
+    described = read_json(sidecar) if series and is_file and exists(sidecar) else {}
+    masks = {
+        name: about["Mask"]
+        for name in series
+        if isinstance(about := described.get(name), dict) and "Mask" in about
+    }
+    if masks:
+        combined = sorted((n for n, mask in masks.items() if mask == "combined"), key=natural_key)
+        if not combined:
+            raise InputError(
+                f"{table.label}: by {sidecar.name}, no a_comp_cor column is of the combined mask. "
+                "Name the columns that you want in --confound-columns."
+            )
+        return combined[:_COMPONENTS]
+    version = fmriprep_version(path) if is_file else None
+    is_one_mask = _matching(table, "[cw]_comp_cor_*") or (version and not (1, 4) <= version < (21,))
+    if series and not is_one_mask:
+        notes.add(
+            "no JSON beside it says which mask each a_comp_cor column is of, so the first six were "
+            "used. In fMRIPrep 20.2 those are of CSF alone. Restore the JSON, or name the columns.",
+            table.label,
+        )
+    return []
 
 
 def _find(table: Table, name: str) -> str | None:
@@ -210,10 +261,30 @@ def _filled(table: Table, name: str) -> np.ndarray:
     return values
 
 
-def _marked_scans(name: str, values: np.ndarray) -> np.ndarray | None:
-    """The scans that a column censors: a lone spike, or the rarer value of a censor list."""
+def _marked_scans(table: Table, name: str, values: np.ndarray, notes: Notes) -> np.ndarray | None:
+    """The scans that a column censors, if it is a censor list or a lone spike."""
+    is_binary = bool(np.isin(values, (0, 1)).all())
+    if is_binary and "censor" in name.lower():
+        return _censor_list(table, name, values, notes)
     if np.count_nonzero(values) == 1:
         return values != 0
-    if "censor" in name.lower() and np.isin(values, (0, 1)).all():
-        return values != (values.mean() > 0.5)
+    if is_binary and name.lower().endswith(".1d") and values.mean() > 0.5:
+        notes.add(
+            "its zeros and ones were used as a regressor. If it is an AFNI censor file, put "
+            "'censor' in its name.",
+            table.label,
+        )
     return None
+
+
+def _censor_list(table: Table, name: str, values: np.ndarray, notes: Notes) -> np.ndarray:
+    """In AFNI's files 0 drops a scan. Under a header, a few ones are more likely to be flags."""
+    dropping = 1 if table.has_header and values.mean() < _MOST_FLAGGED else 0
+    dropped = values == dropping
+    if dropped.any() and values.mean() <= 0.5:
+        notes.add(
+            f"censored the {counted(dropped.sum(), 'scan')} of {len(values)} at which "
+            f"{quoted(name)} is {dropping}. If the others were meant, swap its zeros and ones.",
+            table.label,
+        )
+    return dropped

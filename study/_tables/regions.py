@@ -62,8 +62,13 @@ def read_series_table(source: Any, what: str, notes: Notes) -> SeriesTable:
             f"{label} has {len(series):,} regions, but a table must have from 1 to "
             f"{MAX_REGIONS:,}. Give one column per region, or voxels as an image."
         )
-    columns = tuple(series) if has_header else None
-    return SeriesTable(label, np.column_stack(list(series.values())), columns)
+    values = np.column_stack(list(series.values()))
+    if not has_header and _starts_with_labels(values):
+        raise InputError(
+            f"{label}: the first row is whole numbers far from the rest, so it may be the regions' "
+            "labels and not a scan. Add a header of names with letters in them, such as r17."
+        )
+    return SeriesTable(label, values, tuple(series) if has_header else None)
 
 
 def in_order_of(table: SeriesTable, reference: SeriesTable) -> SeriesTable:
@@ -147,6 +152,16 @@ def _region_series(table: Table, name: str) -> np.ndarray:
     """A column of numbers, or of nothing but n/a for a region that was not measured."""
     values = table.numbers(name, missing=True)
     return values if np.isnan(values).all() or not np.isnan(values).any() else table.numbers(name)
+
+
+def _starts_with_labels(values: np.ndarray) -> bool:
+    first, rest = values[0], values[1:]
+    if len(rest) < 2 or len(set(first)) < len(first) or (first % 1 != 0).any() or first.min() < 0:
+        return False
+    is_far = np.abs(first - rest.mean(axis=0)) > np.maximum(
+        10 * rest.std(axis=0), np.abs(rest.mean(axis=0)) / 2
+    )
+    return bool(is_far.mean() > 0.5)
 
 
 def _is_clock(name: str, values: np.ndarray) -> bool:

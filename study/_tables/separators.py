@@ -4,13 +4,14 @@ import contextlib
 import csv
 import io
 import itertools
+import math
 import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from .._errors import InputError
 from .._notes import counted, quoted
-from .numbers import is_missing, is_number
+from .numbers import is_missing, is_number, parse_number
 
 SPACES = " "
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
@@ -48,8 +49,12 @@ def parse_layout(text: str, label: str, expected: Collection[str], may_have_head
     if not rows:
         raise InputError(f"{label} is empty. Check that it is the file you meant.")
     header = rows.pop(0).cells if may_have_header and _is_header(rows) else None
+    if header is None and may_have_header:
+        header = _commented_header(text, rows, separator, label)
     if header is not None:
         header[0] = header[0].lstrip("# ") or header[0]
+        if all(map(_is_whole, header)):  # Labels that a program wrote as floats.
+            header = [cell if cell.isdecimal() else f"{_value(cell):.0f}" for cell in header]
         header, rows = _without_row_numbers(header, rows)
     width = _width(header) if header is not None else max(_width(row.cells) for row in rows[:1])
     rows = [_fit_row(row, width, separator, label) for row in rows]
@@ -172,13 +177,42 @@ def _is_header(rows: list[Row]) -> bool:
     if not _is_numeric(rows[0]):
         return True
     cells = [cell for cell in rows[0].cells if cell]
-    if len(cells) < 2 or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
+    if len(cells) < 2 or not all(map(_is_whole, cells)):
         return False
     below = [cell for row in rows[1:_LINES_SAMPLED] for cell in row.cells]
-    fractions = sum("." in cell or "," in cell for cell in below)
+    if all(cell.isdecimal() for cell in cells):
+        fractions = sum("." in cell or "," in cell for cell in below)
+    else:
+        fractions = sum(_value(cell) % 1 > 0 for cell in below)
     # Two values may both be whole by chance, so two count as labels only if they rise.
-    are_labels = len(set(cells)) == len(cells) and (len(cells) > 2 or int(cells[0]) < int(cells[1]))
+    labels = [_value(cell) for cell in cells]
+    are_labels = len(set(labels)) == len(labels) and (len(labels) > 2 or labels[0] < labels[1])
     return are_labels and fractions > len(below) / 2
+
+
+def _value(cell: str) -> float:
+    values = (parse_number(cell, mark) for mark in ".,")
+    return next((value for value in values if value is not None), math.nan)
+
+
+def _is_whole(cell: str) -> bool:
+    """Whether a cell could be a region's label: 17, 17.0 or 1.7e+01."""
+    return 0 <= _value(cell) < 1e9 and _value(cell).is_integer()
+
+
+def _commented_header(text: str, rows: list[Row], separator: str, label: str) -> list[str] | None:
+    """A name for each column in the comment just above them, as ``numpy.savetxt`` writes it."""
+    above = "\n".join(text.split("\n", rows[0].line)[: rows[0].line - 1]).strip()
+    line, width = above.rpartition("\n")[2].strip(), _width(rows[0].cells)
+    if not line.startswith("#") or width < 2:
+        return None
+    for mark in (separator, SPACES):
+        for row in _sample(line.lstrip("# \t"), mark, label):
+            if _width(row.cells) == len(set(row.cells) - {""}) == width and _is_header(
+                [row, *rows]
+            ):
+                return row.cells
+    return None
 
 
 def _without_row_numbers(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:

@@ -11,7 +11,7 @@ from .._notes import names, quoted
 from .._study import Study
 
 _NEGLIGIBLE = 1e-5  # of a regressor's norm
-_LEAST_RESPONSE = 1e-3  # of the height of the condition's events
+_LEAST_RESPONSE = 1e-3  # of the size of the condition's largest event
 _LEAST_SHARE = 0.02  # of a regressor's variance: a variance inflation factor of 50
 
 
@@ -88,7 +88,9 @@ def _analyse(study: Study, design: Sequence[ArrayLike]) -> _Analysis:
     regressors = [np.asarray(own, float) for own in design]
     height = np.zeros(len(study.conditions))
     for run in study.runs:
-        np.maximum.at(height, run.events.condition, np.abs(run.events.amplitude))
+        # The response to an event of under a second is in proportion to its length.
+        seconds = np.where(run.events.duration > 0, np.minimum(run.events.duration, 1), 1)
+        np.maximum.at(height, run.events.condition, np.abs(run.events.amplitude) * seconds)
     silent = np.abs(np.concatenate(regressors)).max(axis=0) <= _LEAST_RESPONSE * height
 
     whole = np.linalg.norm(np.concatenate(regressors), axis=0)

@@ -7,13 +7,16 @@ from typing import Self
 import numpy as np
 
 from .._errors import InputError
-from .._notes import Notes, counted, names, quoted
+from .._notes import Notes, counted, listed, names, quoted
 from .._options import Reading
 from .._tables.numbers import is_number
 from .._tables.reader import Table
 
 _ONLY_CONDITION = "task"
 _MOST_CANDIDATE_LEVELS = 24
+NO_DURATION = (
+    "events with no duration are modelled as impulses. Give --event-duration if they last."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,19 +62,17 @@ class Trials:
 def trials_from_table(table: Table, reading: Reading, notes: Notes) -> Trials:
     """Read a BIDS-style events table."""
     table.require("onset")
-    if reading.event_duration is None:
-        table.require("duration", "Add it, or give --event-duration.")
+    if reading.duration_column is not None:
+        table.require(reading.duration_column, "Give one of them to --duration-column.")
+    elif reading.event_duration is None:
+        table.require("duration", "Add it, or give --event-duration or --duration-column.")
     column = _condition_column(table, reading, notes)
     if column is not None:
         table = _rows_with_condition(table, column, notes)
     count = len(table.rows)
 
     onset = table.numbers("onset")
-    duration = np.full(count, np.nan)
-    if table.find("duration"):
-        duration = table.numbers("duration", missing=True)
-    for row in np.flatnonzero(duration < 0)[:1]:
-        table.refuse("duration", row, "is negative")
+    duration = _durations(table, reading, notes)
     amplitude = table.numbers("modulation") if table.find("modulation") else np.ones(count)
     condition = table.text(column) if column is not None else [_ONLY_CONDITION] * count
     trials = Trials(table.label, onset, duration, amplitude, np.array(condition, object))
@@ -89,6 +90,22 @@ def modulated(trials: Trials, name: str, values: np.ndarray, taken: Iterable[str
     with np.errstate(over="ignore", invalid="ignore"):  # Refused later, as not finite.
         centred = values - values.mean()
     return Trials.of(trials.label, full_name, trials.onset, trials.duration, centred)
+
+
+def _durations(table: Table, reading: Reading, notes: Notes) -> np.ndarray:
+    """NaN stands for ``--event-duration``, which is in seconds whatever the table's unit."""
+    column = reading.duration_column or "duration"
+    if not table.find(column):
+        return np.full(len(table.rows), np.nan)
+    duration = table.numbers(column, missing=True)
+    for row in np.flatnonzero(duration < 0)[:1]:
+        table.refuse(column, row, "is negative")
+    unknown = np.flatnonzero(np.isnan(duration))
+    if unknown.size and reading.event_duration is None:
+        others = (table.lines[row] for row in unknown[1:])
+        notes.add(NO_DURATION, listed([table.place(unknown[0]), *others]))
+        duration[unknown] = 0
+    return duration
 
 
 def _condition_column(table: Table, reading: Reading, notes: Notes) -> str | None:

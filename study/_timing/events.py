@@ -16,13 +16,14 @@ from .._options import Reading
 from .._study import Events
 from .._tables.reader import open_table, parse_table
 from .._tables.separators import column_key
-from .event_tables import Trials, trials_from_table
+from .event_tables import NO_DURATION, Trials, trials_from_table
 from .fsl_afni import Clock, holds_only_numbers, read_timing_file
 from .spm import is_matlab, spm_trials
 
 _RUN_IN_NAME = re.compile(r"(?:^|[_.-])run[_-]?[0-9]+", re.IGNORECASE)
 _WHOSE_IN_NAME = re.compile(r"^(?:(?:sub|ses)-[A-Za-z]*[0-9][A-Za-z0-9]*_)+")
 _LARGEST_VALUE = 1e15
+_LONGEST_IMPULSE = 0.01  # seconds
 _EARLY_END = 0.75  # of the run
 
 
@@ -39,8 +40,8 @@ def read_events(
             by_condition[name] += read_timing_file(text, str(source), name, clocks, reading, notes)
         else:
             whole_runs += _read_runs(source, text, len(clocks), reading, notes)
-    if reading.modulators and by_condition:
-        raise InputError("--modulator needs events tables with a header, not FSL or AFNI files.")
+    if reading.duration_column and by_condition:
+        raise InputError("--duration-column needs events tables, not FSL or AFNI files.")
 
     groups = [_for_each_run(whole_runs, len(clocks), notes)] if whole_runs else []
     groups += [_require_each_run(name, parts, len(clocks)) for name, parts in by_condition.items()]
@@ -119,8 +120,14 @@ def _read_runs(
 ) -> list[Trials]:
     """The events of one run, or of each if a table has a column that numbers them."""
     if is_matlab(source):
+        if reading.duration_column or reading.modulators:
+            notes.add("--duration-column and --modulator do not apply to an SPM file.", str(source))
         return [spm_trials(source, reading.event_units, notes)]
-    expected = ("onset", "duration", reading.condition_column or "trial_type")
+    expected = (
+        "onset",
+        reading.duration_column or "duration",
+        reading.condition_column or "trial_type",
+    )
     table = (
         open_table(source, "events table")
         if text is None
@@ -172,14 +179,26 @@ def _in_seconds(trials: Trials, clock: Clock, reading: Reading, notes: Notes) ->
     if not (np.abs(values) < _LARGEST_VALUE).all():
         raise InputError(f"{trials.label} holds a value beyond {_LARGEST_VALUE:g}. Correct it.")
     if unknown.any() and reading.event_duration is None:
-        notes.add(
-            "events with no duration are modelled as impulses. Give --event-duration if they last.",
-            trials.label,
-        )
+        notes.add(NO_DURATION, trials.label)
     unit = clock.seconds_per(reading.event_units)
     duration = np.where(unknown, reading.event_duration or 0.0, trials.duration * unit)
+    duration = _brief_as_impulses(duration, trials, notes)
     timed = Trials(trials.label, trials.onset * unit, duration, trials.amplitude, trials.condition)
     return timed.select(np.lexsort((timed.amplitude, duration, timed.condition, timed.onset)))
+
+
+def _brief_as_impulses(duration: np.ndarray, trials: Trials, notes: Notes) -> np.ndarray:
+    """A few milliseconds are how many programs write an impulse, if a condition has no longer."""
+    lasting = set(trials.condition[duration > _LONGEST_IMPULSE])
+    brief = np.array([name not in lasting for name in trials.condition], bool)
+    if duration[brief].any() and ((duration[~brief] > 0) & (duration[~brief] < 1)).any():
+        notes.add(
+            f"the events of {names(dict.fromkeys(trials.condition[brief]))} last at most 10 ms, so "
+            "they are impulses, worth one second each, while other short events keep their "
+            "lengths. To compare the two, give them like durations.",
+            trials.label,
+        )
+    return np.where(brief, 0.0, duration)
 
 
 def _checked(trials: Trials, clock: Clock, notes: Notes) -> Trials:

@@ -14,10 +14,10 @@ from .._options import Reading
 from .._tables.numbers import is_missing, is_number, parse_number
 from .._tables.reader import parse_table
 from .._tables.separators import Row
-from .event_tables import Trials
+from .event_tables import Trials, modulated
 
 _AFNI_EVENT = re.compile(r"(?P<onset>[^*:]+)(?:\*(?P<amplitude>[^*:]+))?(?::(?P<duration>[^*:]+))?")
-_AFNI_FILLER = re.compile(r"-1[*:].+")  # such as -1:1, written for a run without events
+_AFNI_MODULATOR = "amplitude"
 
 
 class Clock(NamedTuple):
@@ -50,9 +50,42 @@ def read_timing_file(
     if not rows:
         notes.add("empty, so its condition has no events there.", label)
         return [Trials.of(label, name, [], [], [])]
-    if (reading.event_format or _format_of(rows, label, len(clocks))) == "fsl":
+    is_fsl = (reading.event_format or _format_of(rows, label, len(clocks))) == "fsl"
+    if reading.modulators and (is_fsl or reading.modulators != (_AFNI_MODULATOR,)):
+        raise InputError(
+            "--modulator needs events tables with a header, not FSL or AFNI files. The exception "
+            f"is --modulator {_AFNI_MODULATOR}, for AFNI's onset*amplitude."
+        )
+    if is_fsl:
         return [_fsl_trials(text, label, name)]
-    runs = [_afni_row(row, label, name, notes) for row in rows]
+    runs = _afni_runs(rows, label, name, clocks, reading, notes)
+    if any((run.onset < 0).any() for run in runs):
+        notes.add("negative times are fillers, as in AFNI, and were left out.", label)
+    return _afni_amplitudes([run.select(run.onset >= 0) for run in runs], reading, notes)
+
+
+def _afni_amplitudes(runs: list[Trials], reading: Reading, notes: Notes) -> list[Trials]:
+    """Amplitudes are heights (3dDeconvolve's AM1), or on request a modulator (its AM2)."""
+    every = Trials.join(runs)
+    if np.unique(every.amplitude).size < 2:
+        return runs
+    if not reading.modulators:
+        notes.add(
+            "amplitudes were used as the events' heights, as by -stim_times_AM1. For a mean "
+            f"response and a modulator, as by -stim_times_AM2, give --modulator {_AFNI_MODULATOR}.",
+            every.label,
+        )
+        return runs
+    plain = dataclasses.replace(every, amplitude=np.ones(every.onset.size))
+    both = Trials.join([plain, modulated(every, _AFNI_MODULATOR, every.amplitude, ())])
+    run_of = np.tile(np.repeat(np.arange(len(runs)), [run.onset.size for run in runs]), 2)
+    return [both.select(run_of == run) for run in range(len(runs))]
+
+
+def _afni_runs(
+    rows: list[Row], label: str, name: str, clocks: Sequence[Clock], reading: Reading, notes: Notes
+) -> list[Trials]:
+    runs = [_afni_row(row, label, name) for row in rows]
     if all(len(row.cells) == 1 and is_number(row.cells[0]) for row in rows):
         return _afni_column(Trials.join(runs), clocks, reading, notes)
     if len(runs) != len(clocks):
@@ -104,11 +137,8 @@ def _fsl_trials(text: str, label: str, name: str) -> Trials:
     return Trials.of(label, name, onset, duration, weight).select(weight != 0)
 
 
-def _afni_row(row: Row, label: str, name: str, notes: Notes) -> Trials:
-    cells = [cell for cell in row.cells if cell != "*"]
-    if len(cells) == 1 and _AFNI_FILLER.fullmatch(cells[0]):
-        notes.add(f"a row of only {quoted(cells.pop())} was read as a run without events.", label)
-    events = [_afni_event(cell, f"{label}, line {row.line}") for cell in cells]
+def _afni_row(row: Row, label: str, name: str) -> Trials:
+    events = [_afni_event(cell, f"{label}, line {row.line}") for cell in row.cells if cell != "*"]
     return Trials.of(label, name, *np.reshape(events, (-1, 3)).T)
 
 

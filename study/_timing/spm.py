@@ -1,5 +1,6 @@
 """SPM's multiple-conditions and multiple-regressors files."""
 
+import dataclasses
 import io
 import warnings
 from typing import Any
@@ -48,8 +49,19 @@ def spm_trials(source: Any, event_units: str | None, notes: Notes) -> Trials:
         )
     labels = [_name(cell) for cell in labels]
     parts = [_condition(source, *cells) for cells in zip(labels, onsets, durations, strict=True)]
-    for trials, entry in zip(tuple(parts), _cells(variables.get("pmod", [])), strict=False):
-        parts += _modulators(source, trials, entry, labels)
+    orth = _switches(variables.get("orth", []), source)
+    entries = zip(tuple(parts), _cells(variables.get("pmod", [])), strict=False)
+    for index, (trials, entry) in enumerate(entries):
+        modulators = _modulators(source, trials, entry, labels)
+        if index >= len(orth) or orth[index]:  # SPM's default
+            modulators = _orthogonalised(modulators)
+        elif modulators:
+            notes.add(
+                "with orth off, modulators are still centred, which SPM leaves to you. A "
+                "condition's effect is that at its modulators' means.",
+                str(source),
+            )
+        parts += modulators
     if any(np.any(_numbers(cell, source, "tmod")) for cell in _cells(variables.get("tmod", []))):
         notes.add("time modulation (tmod) is not modelled.", str(source))
     return Trials.join(parts)
@@ -97,6 +109,27 @@ def _numbers(cell: Any, source: Any, what: str) -> np.ndarray:
     if array.size and (array.dtype.kind not in "biuf" or not np.isfinite(array).all()):
         raise InputError(f"{source}: {what} must hold finite numbers. Correct the file.")
     return array.astype(float) if array.size else np.zeros(0)
+
+
+def _switches(value: Any, source: Any) -> list[bool]:
+    """One truth value for each condition, from a cell array or a plain one."""
+    cells = np.asarray(value).ravel()
+    return [bool(_numbers(cell, source, "orth").any()) for cell in cells]
+
+
+def _orthogonalised(modulators: list[Trials]) -> list[Trials]:
+    """Each centred modulator less what the earlier ones explain of it, as in ``spm_orth``."""
+    done: list[Trials] = []
+    for one in modulators:
+        rest, size = one.amplitude, np.abs(one.amplitude).max()
+        if not np.isfinite(size):
+            return modulators  # Refused later, as not finite.
+        for earlier in (own.amplitude for own in done if own.amplitude.any()):
+            unit = earlier / np.abs(earlier).max()
+            rest = rest - unit * (unit @ rest) / (unit @ unit)
+        is_rounding = np.abs(rest).max() < 1e-10 * size
+        done.append(dataclasses.replace(one, amplitude=0 * rest if is_rounding else rest))
+    return done
 
 
 def _condition(source: Any, name: str, onsets: Any, durations: Any) -> Trials:
