@@ -1,7 +1,9 @@
 """The derivatives data set that ``boldjax bids`` writes. Many processes may write it at once."""
 
+import contextlib
 import hashlib
 import json
+import math
 import os
 import re
 import secrets
@@ -12,19 +14,23 @@ from typing import Any
 
 from .study import InputError
 from .study._bids.data_set import DataSet
+from .study._bids.provenance import makers
 from .study._files import existing, read_bytes
-from .study._images.reader import image_files
+from .study._images.reader import image_files, read_image
+from .study._notes import Notes
 from .study._options import FILE_OPTIONS
-from .study._timing.acquisition import read_json, read_sidecar
+from .study._timing.acquisition import read_sidecar
 
 _DESCRIPTION = "dataset_description.json"
 # The released specification has no names yet for statistical maps, so validators must skip them.
-_IGNORED = "group\n*_model-*\n"
+_IGNORED = "group\n*_model-*\nindex.html\nlogs\n"
 _README = """Bayesian activation maps made by boldjax.
 
 Each folder in sub-*/func/ and in group/ is one fit. Its report.html shows the result, and its
 summary.json lists the maps, the inputs, the settings and the warnings.
 """
+_BYTES_OF_A_PROCESS = 1e9  # JAX and its compiler
+_BYTES_PER_VALUE = 16  # of the series, at a fit's peak
 _ENTITY_ORDER = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run")
 
 
@@ -32,7 +38,7 @@ def start_derivatives(folder: Path, data_set: DataSet) -> None:
     """Describe the output folder, unless it is described already or is another data set."""
     sources = {"raw": data_set.raw, "preprocessed": data_set.derivatives}
     if folder.resolve() in [path.resolve() for path in sources.values() if path] or (
-        (folder / _DESCRIPTION).exists() and not _is_ours(folder / _DESCRIPTION)
+        (folder / _DESCRIPTION).exists() and "boldjax" not in makers(folder)
     ):
         raise InputError(
             f"{folder} is a data set that boldjax did not write. Give OUT_DIR a folder of its "
@@ -79,6 +85,25 @@ def result_folder(folder: Path, participant: str | None, entities: str, model: s
     return above / f"{name}_model-{model.replace('-', '')}"
 
 
+def expected_memory(data_set: DataSet, participant: str, mask: Any) -> float:
+    """Roughly the bytes that one participant's fit needs, from the headers and a mask."""
+    try:
+        runs = data_set.runs(participant, Notes())
+        images = [read_image(path) for path in runs["bold"]]
+        mask = mask or runs["mask"][0]
+        voxels = (read_image(mask).read() != 0).sum() if mask else math.prod(images[0].shape) / 2
+    except InputError:  # The fit will fail at once, and say why.
+        return _BYTES_OF_A_PROCESS
+    return _BYTES_OF_A_PROCESS + _BYTES_PER_VALUE * voxels * sum(one.volumes for one in images)
+
+
+def label_maps(folder: Path, level: str, model: str) -> None:
+    """Write the sidecar that a result's maps inherit. Their names do not say what fit made them."""
+    labels = {"AnalysisLevel": level, "Model": model}
+    with contextlib.suppress(PermissionError):  # Someone else's finished result.
+        _publish(folder / "statmap.json", json.dumps(labels, indent=2) + "\n")
+
+
 def fingerprint(runs: Mapping[str, Mapping[str, Sequence[Any]]], options: Mapping[str, Any]) -> str:
     """Changes when a table, a sidecar, a file that a flag names, or the size of an image does."""
     digest = hashlib.sha256()
@@ -94,13 +119,6 @@ def fingerprint(runs: Mapping[str, Mapping[str, Sequence[Any]]], options: Mappin
         for path in image_files(source):
             digest.update(read_bytes(path))
     return digest.hexdigest()[:16]
-
-
-def _is_ours(description: Path) -> bool:
-    makers = read_json(description).get("GeneratedBy")
-    return isinstance(makers, list) and any(
-        isinstance(maker, dict) and maker.get("Name") == "boldjax" for maker in makers
-    )
 
 
 def _publish(path: Path, text: str) -> None:

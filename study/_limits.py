@@ -25,7 +25,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         what: The work, as the subject of a sentence.
         remedy: A sentence on how to need less.
     """
-    available = _available_memory()
+    available = available_memory()
     if size > available:
         raise InputError(
             f"{what} needs about {in_bytes(size)} of memory, "
@@ -41,7 +41,7 @@ def in_bytes(size: float) -> str:
     return f"{size:.0f} bytes"
 
 
-def _available_memory() -> int:
+def available_memory() -> int:
     """The least of what the machine, ``ulimit -v`` and a container or batch job allow."""
     import psutil
 

@@ -5,9 +5,9 @@ import functools
 import json
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._analyses.group.settings import Group
 from .._catalogue import MODELS
@@ -17,15 +17,25 @@ from ..results._summary import SUMMARY, read_summary
 from ..study import InputError
 from ..study._notes import Notes, listed
 from ..study._options import Reading
+from .anatomy import ANATOMY_FLAGS, anatomy_from
+from .backend import prepare_jax
 from .options import add_inference_arguments, add_selection_arguments, named_values, settings_from
 from .output import add_output_arguments, write_result
 from .reading import add_reading_arguments, reading_options
+from .side_by_side import ProcessDied, Task, run_side_by_side
 
 if TYPE_CHECKING:
     from ..results import Result
     from ..study._bids.data_set import DataSet
 
 _FITS_BETWEEN_CLEARING = 10
+
+
+class _Failure(NamedTuple):
+    """The exit status that a participant's failure calls for, and its cause."""
+
+    status: int
+    reason: str
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +57,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--filter", action="append", default=[], metavar="ENTITY=VALUE", help="such as acq=mb4")
     add("--model", choices=MODELS, help="for participant (default: spike-slab)")
     add("--subject-clusters", type=int, metavar="K", help="for group (default: from the data)")
+    parser.add_argument(
+        "--nprocs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="participants to fit at once, as far as memory allows (default: 1)",
+    )
     add_output_arguments(parser, out=False)
     add_selection_arguments(parser)
     add_inference_arguments(parser)
@@ -59,6 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..study._bids.data_set import find_data_set
 
     keywords = _keywords(arguments)
+    anatomy_from(arguments)
     data_set = find_data_set(
         arguments.bids_dir,
         arguments.derivatives,
@@ -84,6 +102,14 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         raise InputError("--model is for the participant level; the group has a model of its own.")
     if not is_group and arguments.subject_clusters is not None:
         raise InputError("--subject-clusters is for the group level. Leave it out.")
+    if arguments.nprocs < 1:
+        raise InputError(
+            f"--nprocs takes a number of processes, 1 or more, not {arguments.nprocs}."
+        )
+    if is_group and arguments.nprocs > 1:
+        raise InputError(
+            "--nprocs is for the participant level; the group is one fit. Leave it out."
+        )
     settings = Group if is_group else MODELS[arguments.model or "spike-slab"].settings
     model, method = settings_from(arguments, settings)
     if not is_group:
@@ -119,20 +145,22 @@ def _filters(arguments: argparse.Namespace) -> dict[str, list[str]]:
 
 def _fit_each(arguments: argparse.Namespace, data_set: "DataSet", keywords: dict[str, Any]) -> int:
     """Fit everyone who can be fitted, then say who could not."""
+    from .._bids import entities_for
+    from ..results._report.index import record_outcome, write_index
+
+    out, model = arguments.out.expanduser(), keywords["model"].name
+    is_parallel = min(arguments.nprocs, len(data_set.images)) > 1
+    outcomes = (_fit_side_by_side if is_parallel else _fit_in_turn)(arguments, data_set, keywords)
     statuses = {}
-    for number, participant in enumerate(data_set.images, 1):
-        if not arguments.quiet:
-            print(f"{participant} ({number} of {len(data_set.images)})", file=sys.stderr)
-        try:
-            _fit_and_save(arguments, data_set, participant, keywords)
-        except InputError as error:
-            print(f"boldjax: {participant}: {error}", file=sys.stderr)
-            statuses[participant] = 2
-        except Exception:
-            print(f"boldjax: {participant}: {traceback.format_exc()}", file=sys.stderr)
-            statuses[participant] = 1
-        if number % _FITS_BETWEEN_CLEARING == 0 and "jax" in sys.modules:
-            sys.modules["jax"].clear_caches()  # Each size of mask leaves compiled code behind.
+    for participant, failure in outcomes:
+        entities = entities_for(data_set, participant, _filters(arguments))
+        record_outcome(out, participant, entities, model, failure.reason if failure else None)
+        if failure is not None:
+            print(f"boldjax: {participant}: {failure.reason}", file=sys.stderr)
+            statuses[participant] = failure.status
+    index = write_index(out)
+    if not arguments.quiet:
+        print(f"Index: {index}")
     if statuses and len(data_set.images) > 1:
         print(
             f"boldjax: {len(statuses)} of {len(data_set.images)} participants failed: "
@@ -142,6 +170,58 @@ def _fit_each(arguments: argparse.Namespace, data_set: "DataSet", keywords: dict
     return min(statuses.values(), default=0)
 
 
+def _fit_in_turn(
+    arguments: argparse.Namespace, data_set: "DataSet", keywords: dict[str, Any]
+) -> Iterator[tuple[str, _Failure | None]]:
+    for number, participant in enumerate(data_set.images, 1):
+        yield participant, _try_fit(arguments, data_set, participant, keywords)
+        if number % _FITS_BETWEEN_CLEARING == 0 and "jax" in sys.modules:
+            sys.modules["jax"].clear_caches()  # Each size of mask leaves compiled code behind.
+
+
+def _fit_side_by_side(
+    arguments: argparse.Namespace, data_set: "DataSet", keywords: dict[str, Any]
+) -> Iterator[tuple[str, _Failure | None]]:
+    from .._bids import expected_memory
+    from ..study._limits import available_memory
+
+    tasks = {
+        name: Task(
+            functools.partial(_fit_in_new_process, arguments, data_set, name, keywords),
+            expected_memory(data_set, name, keywords.get("mask")),
+        )
+        for name in data_set.images
+    }
+    if not arguments.quiet:
+        print(
+            f"Fitting {len(tasks)} participants, up to {arguments.nprocs} at once.", file=sys.stderr
+        )
+    for name, outcome in run_side_by_side(tasks, arguments.nprocs, available_memory()):
+        if isinstance(outcome, ProcessDied):
+            outcome = _Failure(1, f"{outcome}. If it ran out of memory, lower --nprocs.")
+        yield name, outcome
+
+
+def _fit_in_new_process(arguments: argparse.Namespace, *fit: Any) -> _Failure | None:
+    prepare_jax(arguments.device, distributed=False)
+    return _try_fit(arguments, *fit)
+
+
+def _try_fit(
+    arguments: argparse.Namespace, data_set: "DataSet", participant: str, keywords: dict[str, Any]
+) -> _Failure | None:
+    if not arguments.quiet:
+        number = list(data_set.images).index(participant) + 1
+        print(f"{participant} ({number} of {len(data_set.images)})", file=sys.stderr)
+    try:
+        _fit_and_save(arguments, data_set, participant, keywords)
+    except InputError as error:
+        return _Failure(2, str(error))
+    except Exception:
+        return _Failure(1, traceback.format_exc())
+    return None
+
+
 def _fit_and_save(
     arguments: argparse.Namespace,
     data_set: "DataSet",
@@ -149,7 +229,7 @@ def _fit_and_save(
     keywords: dict[str, Any],
 ) -> None:
     """Fit one participant, or with ``None`` the group."""
-    from .._bids import entities_for, fingerprint, result_folder
+    from .._bids import entities_for, fingerprint, label_maps, result_folder
 
     entities = entities_for(data_set, participant, _filters(arguments))
     folder = result_folder(
@@ -165,6 +245,7 @@ def _fit_and_save(
     if arguments.resume and _is_finished(folder, request, arguments.overwrite):
         if not arguments.quiet:
             print(f"Already finished: {folder}")
+        label_maps(folder, arguments.level, keywords["model"].name)
         return
     fitting = (
         _participant_fit(runs[participant], keywords) if participant else _group_fit(runs, keywords)
@@ -177,8 +258,10 @@ def _fit_and_save(
         result.warnings = (*notes.messages(), *result.warnings)
         return result
 
-    output = {key: getattr(arguments, key) for key in ("overwrite", "resume", "report", "quiet")}
+    flags = ("overwrite", "resume", "report", "quiet", *ANATOMY_FLAGS)
+    output = {key: getattr(arguments, key) for key in flags}
     write_result(argparse.Namespace(out=folder, **output, **request), compute)
+    label_maps(folder, arguments.level, keywords["model"].name)
 
 
 def _is_finished(folder: Path, request: dict[str, Any], may_replace: bool) -> bool:

@@ -14,13 +14,14 @@ from .._resuming import refusing_bad_checkpoints
 from ..results._folder import check_destination
 from ..results._summary import REPORT
 from ..study import InputError
+from .anatomy import ANATOMY_FLAGS, add_anatomy_arguments, prepare_anatomy
 
 if TYPE_CHECKING:
     from ..results import Result
 
 _COMMAND = "command.json"
 _PROGRESS = "progress.npz"
-_FREE_TO_CHANGE = {"out", "overwrite", "resume", "report", "quiet", "device", "run"}
+_FREE_TO_CHANGE = {"out", "overwrite", "resume", "report", "quiet", "device", "run", *ANATOMY_FLAGS}
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, *, out: bool = True) -> None:
@@ -34,6 +35,7 @@ def add_output_arguments(parser: argparse.ArgumentParser, *, out: bool = True) -
         "--no-report", action="store_false", dest="report", help="do not write report.html"
     )
     group.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    add_anatomy_arguments(parser)
 
 
 def write_result(arguments: argparse.Namespace, compute: Callable[[Path], "Result"]) -> "Result":
@@ -43,9 +45,11 @@ def write_result(arguments: argparse.Namespace, compute: Callable[[Path], "Resul
     """
     folder = Path(arguments.out).expanduser()
     check_destination(folder, arguments.overwrite)
+    add_anatomy = prepare_anatomy(arguments)
     with _checkpointing(_checkpoint_folder(folder), arguments) as checkpoint:
         with refusing_bad_checkpoints():
             result = compute(checkpoint)
+        add_anatomy(result)
         for warning in result.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
         result.save(folder, overwrite=arguments.overwrite, report=arguments.report)
@@ -58,7 +62,8 @@ def _checkpoint_folder(folder: Path) -> Path:
     """Beside the result, unless only the result's own folder lasts, as in a container."""
     folder = folder.resolve()
     inside = folder / ".checkpoint"
-    is_confined = folder.exists() and (folder.is_mount() or not os.access(folder.parent, os.W_OK))
+    is_mount = os.path.ismount(folder)  # Path.is_mount raises on Windows before Python 3.12.
+    is_confined = folder.exists() and (is_mount or not os.access(folder.parent, os.W_OK))
     if is_confined or inside.exists():
         return inside
     return folder.with_name(f"{folder.name}.checkpoint")
@@ -91,7 +96,7 @@ def _checkpointing(home: Path, arguments: argparse.Namespace) -> Iterator[Path]:
 def _start(home: Path, command: dict[str, Any]) -> None:
     try:
         home.mkdir(parents=True, exist_ok=True)
-        (home / _COMMAND).write_text(json.dumps(command, indent=2))
+        (home / _COMMAND).write_text(json.dumps(command, indent=2), encoding="utf-8")
     except OSError as error:
         raise InputError(
             f"Cannot write {home}: {error.strerror}. Make room, or choose another --out."

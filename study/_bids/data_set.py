@@ -1,21 +1,32 @@
 """Finding a task's runs in a BIDS data set and its fMRIPrep derivatives."""
 
+import collections
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .._files import existing, natural_key
+from .._files import natural_key
 from .._notes import Notes, listed
 from .._timing.acquisition import inherited_sidecar
-from .entities import applicable_files, entities_of
+from .choosing import (
+    NO_SPACE,
+    Acquisition,
+    Filters,
+    acquisition_of,
+    explain,
+    obstacles,
+    passes,
+    plain,
+    space_of,
+    value_of,
+)
+from .derivatives import bold_images, find_derivatives, top_folder
+from .entities import applicable_files
 
 _USUAL_SPACE = "MNI152NLin2009cAsym"
-_NO_SPACE = "native"
-_SPACE_ENTITIES = ("space", "cohort", "res")
-# Files that differ only in these hold the same scans, so they cannot both be runs.
-_VERSION_ENTITIES = frozenset({"rec", "echo", "part", "desc", "proc"})
+_RAW_INSTEAD = "To fit the images of BIDS_DIR as they are, give it to --derivatives too."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +40,8 @@ class DataSet:
         space: As fMRIPrep's ``--output-spaces`` spells it, such as ``"MNI152NLin6Asym:res-2"``.
         images: Each participant's runs, which may be none, under a name such as ``"sub-01"``.
         absent: Those who were not asked for by name, and never did the task.
+        missing: For each participant, the runs that were wanted and have no image to fit, each
+            with what there is in its place.
     """
 
     raw: Path
@@ -37,11 +50,12 @@ class DataSet:
     space: str
     images: Mapping[str, Sequence[Path]]
     absent: Sequence[str]
+    missing: Mapping[str, Mapping[str, str]]
 
     @property
     def space_entities(self) -> list[str]:
         """The space as parts of a file's name."""
-        return [] if self.space == _NO_SPACE else f"space-{self.space}".split(":")
+        return [] if self.space == NO_SPACE else f"space-{self.space}".split(":")
 
     def runs(self, participant: str, notes: Notes) -> dict[str, list[Any]]:
         """One participant's files, as the columns of a subjects table."""
@@ -49,7 +63,9 @@ class DataSet:
         if not images:
             raise InputError(
                 f"{(self.derivatives or self.raw) / participant} has no run of task {self.task} in "
-                f"space {self.space} that was asked for. Preprocess it, or give --exclude-label."
+                f"space {self.space} that was asked for. "
+                + "".join(f"{sentence} " for sentence in self._gaps(participant))
+                + "Preprocess it, or give --exclude-label."
             )
         _refuse_versions(images)
         in_raw = [self.raw / image.relative_to(self.derivatives or self.raw) for image in images]
@@ -60,6 +76,8 @@ class DataSet:
             "mask": [_companion(image, "brain", ".nii", ".nii.gz") for image in images],
             "sidecar": [inherited_sidecar(path, self.raw) for path in in_raw],
         }
+        for sentence in self._gaps(participant):
+            notes.add(sentence)
         if self.derivatives is None:
             notes.add(
                 "No fMRIPrep derivatives were found, so the raw images were fitted as they are. "
@@ -69,8 +87,12 @@ class DataSet:
         for image, confounds in zip(images, runs["confounds"], strict=True):
             if confounds is None:
                 notes.add("no confounds table was found, so none was used.", image.name)
-        for path in self._unprocessed(participant, images):
-            notes.add("this raw run has no preprocessed image, so it was left out.", path.name)
+            if "AROMA" in value_of(image, "desc") and confounds is not None:
+                notes.add(
+                    "motion confounds can put back what ICA-AROMA removed. Consider "
+                    "--confound-columns wm_csf or none.",
+                    image.name,
+                )
         return runs
 
     def _events(self, image: Path, in_raw: Path) -> Path:
@@ -83,17 +105,16 @@ class DataSet:
             )
         return files[-1]
 
-    def _unprocessed(self, participant: str, images: Sequence[Path]) -> list[Path]:
-        """Raw runs of the task for which the derivatives hold nothing at all."""
-        assert self.derivatives is not None
-        done = {_acquisition_of(path) for path in _bold_files(self.derivatives / participant)}
-        sessions = {entities_of(image).get("ses") for image in images}
+    def _gaps(self, participant: str) -> list[str]:
+        """Sentences that name every missing run, however many there are."""
+        runs = collections.defaultdict(list)
+        for run, instead in self.missing[participant].items():
+            runs[instead].append(run)
+        kind = "preprocessed image" if self.derivatives else "image"
         return [
-            path
-            for path in _bold_files(self.raw / participant)
-            if (own := entities_of(path)).get("task") == self.task
-            and own.get("ses") in sessions
-            and _acquisition_of(path) not in done
+            f"{', '.join(names)}: this raw run has no {kind} to fit, so it was left out. "
+            f"Found for it: {instead}."
+            for instead, names in runs.items()
         ]
 
 
@@ -105,58 +126,77 @@ def find_data_set(
     excluded: Collection[str] = (),
     task: str | None = None,
     space: str | None = None,
-    filters: Mapping[str, Collection[str]] | None = None,
+    filters: Filters | None = None,
 ) -> DataSet:
     """Choose participants, a task and a space. ``filters`` lists the allowed values of entities."""
-    raw = _folder(folder)
-    top = _find_derivatives(raw, derivatives)
+    raw, filters = top_folder(folder), filters or {}
+    top = find_derivatives(raw, derivatives)
     names = _choose_participants(raw, top, participants, excluded)
-    files = [file for name in names for file in _bold_files((top or raw) / name)]
-    files = [file for file in files if _is_fittable(entities_of(file), top is not None)]
-    if not files:
-        pattern = "*_desc-preproc_bold.nii[.gz]" if top else "*_bold.nii[.gz]"
-        raise InputError(
-            f"{top or raw} has no func/{pattern} for {listed(names)}. "
-            "Check BIDS_DIR, --derivatives and --participant-label."
-        )
+    held = {name: bold_images((top or raw) / name) for name in names}
+    every = [file for own in held.values() for file in own]
+    unfit = obstacles(every, filters, top is not None)
+    scanned = {name: [*bold_images(raw / name), *(held[name] if top else [])] for name in names}
+    every_scan = [file for own in scanned.values() for file in own]
 
-    task = _choose("task", task and task.removeprefix("task-"), [_value(f, "task") for f in files])
-    files = [file for file in files if _value(file, "task") == task]
-    for key, values in (filters or {}).items():
-        files = _filtered(files, key, values)
-    space = _choose_space(space, [_space_of(file) for file in files])
-    images: dict[str, list[Path]] = {name: [] for name in names}
-    for file in (file for file in files if _space_of(file) == space):
-        images[file.relative_to(top or raw).parts[0]].append(file)
-    wanted = {"task": [task], **(filters or {})}
+    asked_task = task and task.removeprefix("task-")
+    asked = {**({"task": [asked_task]} if asked_task else {}), **filters}
+    files = [file for file in every if file not in unfit]
+    if not any(passes(file, asked) for file in files):
+        wanted = _acquisitions(every_scan, asked)
+        if not files or (top and wanted and filters.keys() <= {"ses", "run", "acq", "dir"}):
+            instead = [file for file in every if acquisition_of(file) in wanted]
+            raise InputError(
+                _nothing_to_fit(raw, top, names, wanted, explain(instead, unfit, asked))
+            )
+
+    task = _choose("task", asked_task, [value_of(file, "task") for file in files])
+    files = [file for file in files if value_of(file, "task") == task]
+    for key, values in filters.items():
+        files = _filtered(files, key, values, every_scan)
+    space = _choose_space(space, [space_of(file) for file in files], every, unfit)
+    chosen = {file for file in files if space_of(file) == space}
+
+    images = {name: [file for file in own if file in chosen] for name, own in held.items()}
+    missing = {}
+    for name, own in held.items():
+        fitted = set(map(acquisition_of, images[name]))
+        missing[name] = {
+            run: explain((file for file in own if acquisition_of(file) == one), unfit, filters)
+            for one, run in _acquisitions(scanned[name], asked).items()
+            if one not in fitted
+        }
     absent = [
         name
-        for name, own in images.items()
-        if not own
-        and not participants
-        and not _was_scanned([raw / name, (top or raw) / name], wanted)
+        for name in names
+        if not participants
+        and not images[name]
+        and not _acquisitions(scanned[name], {"task": [task], **filters})
     ]
-    return DataSet(raw, top, task, space, {n: images[n] for n in names if n not in absent}, absent)
+    present = {name: images[name] for name in names if name not in absent}
+    return DataSet(raw, top, task, space, present, absent, missing)
 
 
-def _was_scanned(folders: Sequence[Path], wanted: Mapping[str, Collection[str]]) -> bool:
-    return any(
-        all(_value(file, key) in _plain(key, values) for key, values in wanted.items())
-        for folder in folders
-        for file in _bold_files(folder)
+def _acquisitions(files: Sequence[Path], wanted: Filters) -> dict[Acquisition, str]:
+    """The wanted runs that some files are evidence of, each with the name of its first file."""
+    in_any_version = {key: values for key, values in wanted.items() if key != "desc"}
+    found: dict[Acquisition, str] = {}
+    for file in files:
+        if passes(file, in_any_version):
+            found.setdefault(acquisition_of(file), file.name)
+    return found
+
+
+def _nothing_to_fit(
+    raw: Path, top: Path | None, names: Sequence[str], wanted: Mapping[Acquisition, str], found: str
+) -> str:
+    pattern = "*_desc-preproc_bold.nii[.gz]" if top else "*_bold.nii[.gz]"
+    message = f"{top or raw} has no func/{pattern} for {listed(wanted.values() or names)}. "
+    if top is None:
+        return f"{message}Found: {found}. Check BIDS_DIR, --derivatives and --participant-label."
+    return (
+        f"{message}Found instead: {found}. fMRIPrep writes these images with --level full and a "
+        f"volume among its --output-spaces. {_RAW_INSTEAD}"
     )
-
-
-def _plain(key: str, values: Collection[str]) -> set[str]:
-    """Values as :func:`entities_of` gives them, with no leading zeros in an index."""
-    return {_value(Path(f"{key}-{value}_bold"), key) for value in values}
-
-
-def _folder(path: Path) -> Path:
-    folder = existing(path).absolute()
-    if not folder.is_dir():
-        raise InputError(f"{path} is a file. Give the folder at the top of the data set.")
-    return folder
 
 
 def _choose_participants(
@@ -177,63 +217,6 @@ def _choose_participants(
     return names
 
 
-def _find_derivatives(raw: Path, given: Path | None) -> Path | None:
-    if given is not None:
-        inside_raw = not given.exists() and (raw / given).exists()
-        above = _folder(raw / given if inside_raw else given)
-    elif _is_preprocessed(raw, most=3):
-        return raw
-    else:
-        above = raw / "derivatives"
-    # Before version 21, fMRIPrep wrote into a folder named after itself.
-    places = [above, *sorted(above.glob("*[fF][mM][rR][iI][pP]rep*")), *above.glob("*/fmriprep")]
-    found = [place for place in places if _is_preprocessed(place)]
-    if len(found) > 1 and found[0] != above:
-        raise InputError(f"There are several derivatives: {listed(found)}. Give --derivatives.")
-    if given is not None and not found:
-        raise InputError(
-            f"{given} has no sub-*/func/*_desc-preproc_bold.nii[.gz]. "
-            "Give --derivatives the folder that fMRIPrep wrote."
-        )
-    return found[0] if found else None
-
-
-def _is_preprocessed(top: Path, most: int | None = None) -> bool:
-    """Whether any participant, of the first ``most``, has a preprocessed run."""
-    participants = sorted(path for path in top.glob("sub-*") if path.is_dir())[:most]
-    return any(
-        _value(file, "desc") == "preproc" for own in participants for file in _bold_files(own)
-    )
-
-
-def _bold_files(participant: Path) -> list[Path]:
-    patterns = ("func/sub-*_bold.nii*", "ses-*/func/sub-*_bold.nii*")
-    files = (file for pattern in patterns for file in participant.glob(pattern))
-    return sorted((f for f in files if f.name.endswith((".nii", ".nii.gz"))), key=natural_key)
-
-
-def _is_fittable(entities: Mapping[str, str], is_derivative: bool) -> bool:
-    if entities.get("part", "mag") != "mag":
-        return False
-    return not is_derivative or (entities.get("desc") == "preproc" and "echo" not in entities)
-
-
-def _value(file: Path, key: str) -> str:
-    return entities_of(file).get(key, "")
-
-
-def _space_of(file: Path) -> str:
-    own = entities_of(file)
-    details = [f"{key}-{own[key]}" for key in _SPACE_ENTITIES[1:] if key in own]
-    return ":".join([own.get("space", _NO_SPACE), *details])
-
-
-def _acquisition_of(file: Path) -> frozenset[tuple[str, str]]:
-    """The entities that tell one acquisition from another."""
-    ignored = _VERSION_ENTITIES.union(_SPACE_ENTITIES, {"suffix"})
-    return frozenset(item for item in entities_of(file).items() if item[0] not in ignored)
-
-
 def _choose(kind: str, wanted: str | None, present: Iterable[str]) -> str:
     choices = sorted(set(present))
     if wanted in choices or (wanted is None and len(choices) == 1):
@@ -242,28 +225,42 @@ def _choose(kind: str, wanted: str | None, present: Iterable[str]) -> str:
     raise InputError(f"The data set has {problem}. --{kind} takes: {listed(choices)}.")
 
 
-def _choose_space(wanted: str | None, present: Sequence[str]) -> str:
+def _choose_space(
+    wanted: str | None, present: Sequence[str], every: Sequence[Path], unfit: Mapping[Path, str]
+) -> str:
     """A space's name alone is enough if it comes in one resolution."""
     wanted = wanted and wanted.removeprefix("space-")
     named = {space for space in present if space.split(":")[0] == (wanted or _USUAL_SPACE)}
     if wanted not in present and len(named) == 1:
         return named.pop()
+    passed_over = [f for f in every if f in unfit and wanted in (space_of(f), value_of(f, "space"))]
+    if wanted not in present and not named and passed_over:
+        raise InputError(
+            f"In space {wanted} the data set has only {explain(passed_over, unfit, {})}. "
+            f"Otherwise --space takes: {listed(sorted(set(present)))}."
+        )
     return _choose("space", wanted, present)
 
 
-def _filtered(files: Sequence[Path], key: str, values: Collection[str]) -> list[Path]:
-    allowed = _plain(key, values)
-    present = {_value(file, key) for file in files}
+def _filtered(
+    files: Sequence[Path], key: str, values: Collection[str], scanned: Sequence[Path]
+) -> list[Path]:
+    """The files with allowed values. A value that only raw runs have is reported with the gaps."""
+    allowed = plain(key, values)
+    kept = [file for file in files if value_of(file, key) in allowed]
+    present = {value_of(file, key) for file in (scanned if kept else files)}
     if unknown := sorted(allowed - present):
         choices = listed(sorted(present - {""}, key=natural_key)) or "none"
-        raise InputError(f"No run has {key}-{unknown[0]}. The values of {key} are: {choices}.")
-    return [file for file in files if _value(file, key) in allowed]
+        raise InputError(
+            f"No image to fit has {key}-{unknown[0]}. The values of {key} are: {choices}."
+        )
+    return kept
 
 
 def _refuse_versions(images: Sequence[Path]) -> None:
-    seen: dict[frozenset[tuple[str, str]], Path] = {}
+    seen: dict[Acquisition, Path] = {}
     for image in images:
-        if (other := seen.setdefault(_acquisition_of(image), image)) != image:
+        if (other := seen.setdefault(acquisition_of(image), image)) != image:
             raise InputError(
                 f"{other} and {image.name} are versions of the same run. "
                 "Remove one, or choose with --filter, as in --filter rec=norm."
@@ -276,9 +273,10 @@ def _companion(image: Path, description: str, *extensions: str) -> Path | None:
         file
         for extension in extensions
         for file in sorted(image.parent.glob(f"sub-*_desc-{description}_*{extension}"))
-        if _value(file, "suffix") in ("timeseries", "regressors", "mask")
-        and _space_of(file) == (_space_of(image) if description == "brain" else _NO_SPACE)
-        and _value(file, "rec") == _value(image, "rec")
-        and _acquisition_of(file) == _acquisition_of(image)
+        if value_of(file, "suffix") in ("timeseries", "regressors", "mask")
+        and space_of(file) == (space_of(image) if description == "brain" else NO_SPACE)
+        and value_of(file, "rec") == value_of(image, "rec")
+        and acquisition_of(file) == acquisition_of(image)
     ]
+    candidates.sort(key=lambda file: value_of(file, "echo") == value_of(image, "echo"))
     return candidates[-1] if candidates else None

@@ -87,10 +87,12 @@ def test_a_failing_participant_does_not_lose_the_others(root, tmp_path, capsys):
     assert (out / FIRST / "sub-01_task-a_space-T1w_contrast-a_stat-effect_statmap.nii.gz").exists()
     description = json.loads((out / "dataset_description.json").read_text())
     assert description["DatasetType"] == "derivative"
+    labels = json.loads((out / FIRST / "statmap.json").read_text())
+    assert labels == {"AnalysisLevel": "participant", "Model": "spike-slab"}
 
     saved(events, tsv(EVENTS))
     written = (out / FIRST / "summary.json").stat().st_mtime_ns
-    assert run("bids", root, out, "participant", *QUICK, "--resume") == 0
+    assert run("bids", root, out, "participant", *QUICK, "--resume", "--nprocs", 2) == 0
     assert len(list(out.rglob("summary.json"))) == 3
     assert run("bids", root, out, "participant", *QUICK, "--resume", "--seed", 1) == 2
     assert "a result with other seed" in capsys.readouterr().err
@@ -240,6 +242,7 @@ def test_finding_the_derivatives(root, tmp_path):
         (["participant", "--participant-label", "04"], "are sub-01, sub-02, sub-03"),
         (["participant", "--subject-clusters", "2"], "for the group level"),
         (["group", "--model", "spatial"], "for the participant level"),
+        (["participant", "--nprocs", "0"], "1 or more"),
         (["participant", "--set", "colour=red"], "Choose from"),
         (["participant", "--slice-time-ref", "2"], "from 0 to 1"),
     ],
