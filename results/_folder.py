@@ -8,6 +8,7 @@ among those moves, whoever next opens the folder finishes them.
 """
 
 import contextlib
+import hashlib
 import itertools
 import json
 import os
@@ -125,7 +126,7 @@ def _commit(draft: Path, folder: Path, earlier: set[str]) -> None:
         return
     names = {path.name for path in draft.iterdir()}
     if SUMMARY in names:
-        (draft / _OBSOLETE).write_text(json.dumps(sorted(earlier)))
+        (draft / _OBSOLETE).write_text(json.dumps(sorted(earlier)), encoding="utf-8")
         _flush(draft / _OBSOLETE)
     for name in names - earlier:
         if os.path.lexists(folder / name):
@@ -142,7 +143,9 @@ def _set_aside(path: Path) -> None:
 
 
 def _beside(folder: Path) -> tuple[Path, str]:
-    return folder.parent, f".{folder.name[:48]}{_DRAFT}"
+    """A long name is cut, so a digest keeps it apart from its neighbours' drafts."""
+    digest = hashlib.sha256(os.fsencode(folder.name)).hexdigest()[:12]
+    return folder.parent, f".{folder.name[:48]}-{digest}{_DRAFT}"
 
 
 def _remove_abandoned_drafts(folder: Path) -> None:

@@ -16,12 +16,14 @@ _ROUNDING = 1e-12  # of the largest regressor's energy
 def delay_warnings(delay: np.ndarray, model: ActivationModel) -> list[str]:
     """Warn if the (n,) delays of clear, positive responses pile up at one end of their range."""
     span = model.max_delay - model.min_delay
-    if span == 0 or len(delay) < _FEWEST_VOXELS:
+    if span == 0 or model.delay_points == 1 or len(delay) < _FEWEST_VOXELS:
         return []
     position = (delay - model.min_delay) / span
+    # The delays are the middles of equal cells, so a coarse grid keeps them far from the ends.
+    edge = max(_EDGE, min(0.75 / model.delay_points, 0.4))
     ends = (
-        (np.mean(position < _EDGE), "short", "late", "min_delay"),
-        (np.mean(position > 1 - _EDGE), "long", "early", "max_delay"),
+        (np.mean(position < edge), "short", "late", "min_delay"),
+        (np.mean(position > 1 - edge), "long", "early", "max_delay"),
     )
     return [
         f"The delays of {share:.0%} of clearly active voxels pile up at the {end} edge of their "

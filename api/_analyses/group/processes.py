@@ -1,8 +1,10 @@
 """Joining the other processes of a fit, and leaving at once when one of them fails."""
 
 import contextlib
+import ipaddress
 import os
 import re
+import socket
 import sys
 import traceback
 from collections.abc import Iterator
@@ -38,7 +40,7 @@ def joined(
             coordinator,
             count,
             index,
-            coordinator_bind_address=coordinator,
+            coordinator_bind_address=listening_address(coordinator) if index == 0 else None,
             cluster_detection_method="deactivate",
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
@@ -47,6 +49,30 @@ def joined(
         status = _report(error)
         sys.stderr.flush()
         os._exit(status)  # an ordinary exit would wait for the others, who are waiting for us
+
+
+def listening_address(coordinator: str) -> str:
+    """Where process 0 listens: at the address given, unless the others could not reach it there.
+
+    Many systems resolve their own name to a loopback address, which other machines do not.
+    """
+    host, _, port = coordinator.rpartition(":")
+    if host.lower() == "localhost" or re.fullmatch(r"[0-9.]+|\[.*\]", host):
+        return coordinator
+    try:
+        found = socket.getaddrinfo(host, None)
+    except (OSError, UnicodeError) as error:
+        raise InputError(
+            f"--coordinator: cannot find {host!r} ({error}). Check the name."
+        ) from error
+    if not any(ipaddress.ip_address(address[0]).is_loopback for *_, address in found):
+        return coordinator
+    print(
+        f"Warning: on this machine {host} is a loopback address, so the coordinator listens on "
+        "every interface. To choose one, give --coordinator its IP address.",
+        file=sys.stderr,
+    )
+    return f"[::]:{port}"
 
 
 def require_shardable(method: str) -> None:
