@@ -1,10 +1,13 @@
-"""Coverage of γ_B's 95% intervals, agreement of the two samplers, and the inner chain's length."""
+"""γ_B's intervals: their coverage, the two samplers, and an intensity made from the z maps."""
+
+import dataclasses
 
 import jax
 import numpy as np
 
 from boldjax.inference.interaction._chains import sample
 from boldjax.models.interaction import simulator
+from boldjax.models.interaction.levels import LEVELS, five_levels, levels_without_own, mean_positive
 from boldjax.models.interaction.prior import Prior
 from boldjax.models.interaction.process import EMPTY, Process, Terms
 from boldjax.models.peaks.window import Window
@@ -13,6 +16,7 @@ from boldjax.results import effective_sample_size
 from ._harness import print_table, run_parts
 
 SIDE, SUBJECTS, REPLICATES = 60, 21, 50
+MAP_REPLICATES = 8
 PROCESS = Process.homogeneous(
     Window(np.ones((SIDE, SIDE), bool), np.ones(2, np.float32)), subjects=SUBJECTS
 )
@@ -32,11 +36,13 @@ def simulate(gamma: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(pattern.position)[used], np.asarray(pattern.subject)[used]
 
 
-def fit(pattern: tuple[np.ndarray, np.ndarray], **options: object) -> tuple[np.ndarray, int]:
+def fit(
+    pattern: tuple[np.ndarray, np.ndarray], process: Process = PROCESS, **options: object
+) -> tuple[np.ndarray, int]:
     """(chains, draws) of γ_B, and the length of the inner simulations."""
     prior = Prior(log_beta_mean=float(np.log(len(pattern[1]) / SUBJECTS / SIDE**2)))
     chains, posterior = sample(
-        *pattern, PROCESS, prior, chains=2, warmup=30, block=250, layout=LAYOUT, **options
+        *pattern, process, prior, chains=2, warmup=30, block=250, layout=LAYOUT, **options
     )
     return chains.trace["gamma"][..., 0], posterior.inner_sweeps
 
@@ -77,5 +83,37 @@ def agreement() -> None:
     print_table(f"One pattern of {len(pattern[1])} points, γ_B = 1.3", header, rows)
 
 
+def z_maps(position: np.ndarray, subject: np.ndarray, seed: int) -> np.ndarray:
+    """(subjects, voxels) unit noise, and a bell of height 4 and SD 2.5 mm on each own peak."""
+    squared = np.sum((np.argwhere(PROCESS.window.mask) - position[:, None]) ** 2, axis=-1)
+    signal = np.eye(SUBJECTS)[:, subject] @ (4 * np.exp(-squared / (2 * 2.5**2)))
+    return signal + np.random.default_rng(seed).normal(size=signal.shape)
+
+
+def intensity() -> None:
+    """The true intensity is constant; the fitted one follows maps that hold the peaks."""
+
+    def row(gamma: float, leave_out: bool) -> tuple:
+        means, covered = [], []
+        for seed in range(5000, 5000 + MAP_REPLICATES):
+            pattern = simulate(gamma, seed)
+            maps = z_maps(*pattern, seed)
+            level = np.tile(five_levels(mean_positive(maps)), (SUBJECTS, 1))
+            if leave_out:
+                level = levels_without_own(maps, [[own] for own in range(SUBJECTS)])
+            level = level.reshape(-1, SIDE, SIDE)
+            process = dataclasses.replace(PROCESS, level=level, levels=LEVELS)
+            draws, _ = fit(pattern, process, seed=seed, draws=250)
+            lower, upper = np.quantile(draws, [0.025, 0.975])
+            means.append(draws.mean())
+            covered.append(lower <= gamma <= upper)
+        error = np.std(means, ddof=1) / np.sqrt(len(means))
+        return gamma, leave_out, float(np.mean(means)), float(error), sum(covered)
+
+    header = ["γ_B", "Own map left out", "Mean estimate", "Its standard error", "Covered"]
+    rows = (row(gamma, leave_out) for gamma in (1.0, 1.3) for leave_out in (False, True))
+    print_table(f"Intensity from the maps, {MAP_REPLICATES} replicates", header, rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, coverage=coverage, agreement=agreement)
+    run_parts(__doc__, coverage=coverage, agreement=agreement, intensity=intensity)

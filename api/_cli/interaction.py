@@ -32,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="IMAGE",
-        help="z maps whose mean sets the intensity of peaks (default: constant intensity)",
+        help="one z map per subject; the others' mean sets the intensity of a subject's peaks "
+        "(default: constant intensity)",
     )
     group.add_argument(
         "--drop-outside", action="store_true", help="leave out points that lie outside the mask"

@@ -34,7 +34,8 @@ class PseudoLikelihood(NamedTuple):
 def poisson_likelihood(counts: np.ndarray, process: Process) -> PseudoLikelihood:
     """The likelihood with no interaction and no hard core, given the (terms,) statistics."""
     mask, spacing = process.window
-    voxels = np.bincount(process.level[mask], minlength=process.levels)
+    level = process.level[..., mask].ravel()
+    voxels = np.bincount(level, minlength=process.levels) * mask.sum() / len(level)
     change = np.eye(process.levels, len(counts))
     return PseudoLikelihood(counts, change, process.subjects * voxels * spacing.prod())
 
@@ -79,7 +80,7 @@ def _change(
     change = np.zeros((len(position), process.levels + process.regions))
     rows, voxel = np.arange(len(position)), _voxel(position, process)
     own = np.minimum(np.bincount(place, minlength=len(position)), process.saturation)
-    change[rows, process.level[voxel]] = 1
+    change[rows, process.level[process.level_index(voxel, subject)]] = 1
     change[rows, process.levels + process.region[voxel]] = own
     their_region = process.region[_voxel(points.position[point], process)]
     unsaturated = points.neighbours[point] - present < process.saturation

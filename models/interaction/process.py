@@ -29,7 +29,8 @@ class Process:
 
     Attributes:
         window: Where points may lie.
-        level: Each voxel's intensity level, counted from 0, on the window's grid.
+        level: Each voxel's intensity level, counted from 0, on the window's grid. With an
+            axis of subjects before the grid's, each subject has levels of their own.
         region: Each voxel's region, counted from 0.
         subjects: Number of subjects.
         radius: Points of different subjects are neighbours up to this distance in mm (R_B).
@@ -57,6 +58,10 @@ class Process:
         """A process with one level and one region."""
         zeros = np.zeros(window.mask.shape, np.int32)
         return cls(window=window, level=zeros, region=zeros, **settings)  # type: ignore[arg-type]
+
+    def level_index(self, voxel: tuple[Array, ...], subject: Array) -> tuple[Array, ...]:
+        """Where ``level`` holds the levels of points in these voxels, of these subjects."""
+        return (subject, *voxel) if self.level.ndim > len(voxel) else voxel
 
     @property
     def reach(self) -> float:
@@ -118,8 +123,9 @@ def statistics(pattern: Pattern, process: Process) -> Terms:
     voxel = process.window.voxel(pattern.position)
     used = jnp.asarray(pattern.subject != EMPTY, jnp.float32)
     saturated = used * jnp.minimum(pattern.neighbours, process.saturation)
+    level = jnp.asarray(process.level)[process.level_index(voxel, pattern.subject)]
     return Terms(
-        jax.ops.segment_sum(used, jnp.asarray(process.level)[voxel], process.levels),
+        jax.ops.segment_sum(used, level, process.levels),
         jax.ops.segment_sum(saturated, jnp.asarray(process.region)[voxel], process.regions),
     )
 

@@ -48,7 +48,7 @@ def program(
     outside = jnp.any(used & ~process.window.contains(position))
 
     voxel = process.window.voxel(position)
-    own_log_beta = weights.level[jnp.asarray(process.level)[voxel]]
+    own_log_beta = weights.level[jnp.asarray(process.level)[process.level_index(voxel, subject)]]
     own_log_gamma = weights.region[jnp.asarray(process.region)[voxel]]
     each = own_log_beta + own_log_gamma * jnp.minimum(neighbours, process.saturation)
     numpyro.factor("points", jnp.where(too_close | outside, -jnp.inf, jnp.sum(used * each)))

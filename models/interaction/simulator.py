@@ -148,7 +148,8 @@ def _traits(position: jax.Array, subject: jax.Array, weights: Terms, process: Pr
     One array costs the inner loop one read and one write, where six would cost six of each.
     """
     voxel = process.window.voxel(position)
-    log_beta = jnp.asarray(weights.level)[jnp.asarray(process.level)[voxel]]
+    level = jnp.asarray(process.level)[process.level_index(voxel, subject.astype(jnp.int32))]
+    log_beta = jnp.asarray(weights.level)[level]
     log_gamma = jnp.asarray(weights.region)[jnp.asarray(process.region)[voxel]]
     coordinates = jnp.moveaxis(position, -1, 0)
     return jnp.stack([subject, log_beta, log_gamma, *coordinates], dtype=jnp.float32)

@@ -106,6 +106,8 @@ def _intensity(result: Findings) -> Section:
     blocks: list[Block] = [Table(table, caption)]
     if _has_mean_map(result):
         caption = "The five levels: fifths of the mask, by rising mean z."
+        if result.diagnostics.get("left_out"):
+            caption += " Each subject's own levels were made without their map."
         levels = result.values("level")
         blocks.append(
             show_map(
@@ -126,6 +128,8 @@ def _methods(result: Findings) -> Section:
         if _has_mean_map(result)
         else "constant"
     )
+    if result.diagnostics.get("left_out"):
+        form = f"{model['intensity']} in five levels of the other subjects' mean map"
     fitted = (
         "inferred jointly with γ" if model["joint"] else "fixed at its fit as a Poisson process"
     )

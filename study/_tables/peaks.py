@@ -1,6 +1,8 @@
-"""Peak coordinates of several subjects, with the mask, regions and mean map that they lie in."""
+"""Peak coordinates of several subjects, with the mask, regions and z maps that they lie in."""
 
 import dataclasses
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,8 @@ import numpy as np
 from .._errors import InputError
 from .._images.masks import read_mask
 from .._images.reader import Image, read_image, require_same_grid
-from .._images.statistic_maps import label_or_none, open_maps, read_maps
-from .._notes import Notes, counted, listed
+from .._images.statistic_maps import _subject_names, label_or_none, open_maps, read_maps
+from .._notes import Notes, counted, listed, quoted
 from .._spaces.bounding_box import Box
 from .._spaces.space import VoxelSpace
 from .reader import Table, open_table
@@ -32,7 +34,9 @@ class Points:
         box: The mask in millimetres.
         regions: Names: the labels in rising order, then ``"background"``; or only ``"all"``.
         region: (voxels,) indices into ``regions``.
-        mean_map: (voxels,) mean of the maps' positive parts, if maps were given.
+        maps: (maps, voxels) the z maps, if any were given.
+        own_maps: For each subject, the rows of ``maps`` that are theirs.
+        pairing: Warnings about how maps and subjects were paired.
         inputs: What was read, ready for JSON.
         warnings: What the user should know.
     """
@@ -46,7 +50,9 @@ class Points:
     box: Box
     regions: tuple[str, ...]
     region: np.ndarray
-    mean_map: np.ndarray | None
+    maps: np.ndarray | None
+    own_maps: list[list[int]]
+    pairing: list[str]
     inputs: dict[str, Any]
     warnings: tuple[str, ...]
 
@@ -77,7 +83,12 @@ def load_points(
         )
     region_names, region = _read_regions(regions, inside, grid, voxel[kept], notes)
     images = None if maps is None else open_maps(maps, grid)
-    mean_map = None if images is None else _mean_map(images, inside)
+    values = None if images is None else _read_intensity(images, inside)
+    # The numbers that name volumes, or images without files, are no subjects' labels.
+    are_files = all(one.volumes == 1 and one._parts[0].get_filename() for one in images or ())
+    own_maps, pairing = _pair_maps(
+        list(numbers), _subject_names(images) if images else (), are_files
+    )
     inputs = {
         "units": table.label,
         "mask": label_or_none(mask, "mask"),
@@ -87,7 +98,7 @@ def load_points(
     subject = np.array([numbers[name] for name in names[kept]])
     return Points(
         table.label, tuple(numbers), subject, position[kept], voxel[kept], space, box,
-        region_names, region, mean_map, inputs, notes.messages(),
+        region_names, region, values, own_maps, pairing, inputs, notes.messages(),
     )  # fmt: skip
 
 
@@ -137,13 +148,43 @@ def _read_regions(
     return (*map(str, numbers), "background"), region.astype(np.int32)
 
 
-def _mean_map(images: list[Image], inside: np.ndarray) -> np.ndarray:
+def _read_intensity(images: list[Image], inside: np.ndarray) -> np.ndarray:
     values = read_maps(images, inside)
-    finite = np.isfinite(values)
-    mean = np.sum(values, axis=0, where=finite & (values > 0)) / np.maximum(finite.sum(axis=0), 1)
-    if np.ptp(mean) == 0:
+    if not np.ptp(np.where(np.isfinite(values) & (values > 0), values, 0), axis=1).any():
         raise InputError(
-            f"{listed((image.label for image in images), 3)}: the mean of the positive values is "
+            f"{listed((image.label for image in images), 3)}: the positive values are "
             "the same throughout the mask. Check the maps, or leave out --intensity-from."
         )
-    return mean
+    return values
+
+
+def _pair_maps(
+    subjects: list[str], maps: Sequence[str], are_files: bool = True
+) -> tuple[list[list[int]], list[str]]:
+    """Each subject's own maps: by name, by a label within the name, or in order; and any doubt."""
+
+    def is_labelled(subject: str, name: str) -> bool:
+        label = re.escape(subject.removeprefix("sub-"))
+        start = "sub-" if "sub-" in name else "(?<![^\\W_])"
+        return bool(re.search(rf"{start}0*{label}(?![^\W_])", name))
+
+    rules = [str.__eq__, is_labelled][: 1 + are_files] if len(maps) > 1 else []
+    partial: list[list[int]] = [[] for _ in subjects]
+    for rule in rules:
+        own = [[row for row, name in enumerate(maps) if rule(one, name)] for one in subjects]
+        rows = [row for each in own for row in each]
+        if len(set(rows)) == len(rows) and max(map(len, own)) < len(maps):
+            if all(own):
+                return own, []
+            partial = max(partial, own, key=lambda found: sum(map(bool, found)))
+    if len(maps) == len(subjects) and all(own in ([], [at]) for at, own in enumerate(partial)):
+        return [[row] for row in range(len(maps))], [
+            "The maps of --intensity-from are not named after the subjects, so they were paired in "
+            f"order: {quoted(maps[0])} with {quoted(subjects[0])}, and so on. If that is wrong, "
+            "name each map after its subject."
+        ]
+    lacking = [quoted(one) for one, own in zip(subjects, partial, strict=True) if not own]
+    return partial, [
+        f"No map of --intensity-from is named after {listed(lacking, 3)}, so none was left out of "
+        "their intensity. If one of the maps is theirs, name it after them."
+    ]

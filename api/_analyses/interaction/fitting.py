@@ -12,6 +12,7 @@ from ..._methods import MCMC
 from ..._resuming import refusing_bad_checkpoints
 from ...inference.interaction._chains import sample
 from ...inference.runner import Chains
+from ...models.interaction.levels import LEVELS, five_levels, levels_without_own, mean_positive
 from ...models.interaction.prior import Prior
 from ...models.interaction.process import Process
 from ...models.peaks.window import Window
@@ -24,7 +25,6 @@ from ..point_processes import chain_options, require_settings
 from .settings import Interaction
 from .summary import summarise
 
-_LEVELS = 5
 _PAPER_HARD_CORE = 5.0
 _ROUNDING = 0.02  # mm by which rounded coordinates may fall short of a hard core
 _MOST_DRAWS = {"exchange": 4000, "auxiliary": 16000}
@@ -50,8 +50,8 @@ def fit_interaction(
             ``subject``, ``x``, ``y`` and ``z``, in world mm.
         mask: Where peaks could have been found. One voxel thick, it makes the analysis 2D.
         regions: An image of whole-number labels on the mask's grid; 0 is the background.
-        intensity_from: The subjects' z maps, or their mean. The intensity of peaks then follows
-            the five levels of the mean map; otherwise it is constant.
+        intensity_from: The subjects' z maps, or their mean. The intensity of a subject's peaks
+            then follows five levels of the others' mean map; otherwise it is constant.
         drop_outside: Leave out points outside the mask, instead of refusing them.
         model: The model's settings.
         method: The number and length of the chains.
@@ -73,7 +73,8 @@ def fit_interaction(
     table = units.tables.get("units", units) if isinstance(units, Result) else units
     points = load_points(table, mask, regions, intensity_from, drop_outside=drop_outside)
     hard_core, warnings = _hard_core(points, model)
-    process = _process(points, model, hard_core)
+    level, doubts = _levels(points, model)
+    process = _process(points, model, hard_core, level)
     prior = Prior(
         log_beta_mean=math.log(len(points.subject) / process.subjects / process.window.volume),
         gamma_low=model.gamma_low,
@@ -92,7 +93,7 @@ def fit_interaction(
             converged=_has_converged,
             **chain_options(method, job, warmup=100, draws=1000, most=_MOST_DRAWS[model.sampler]),
         )
-    return summarise(points, chains, posterior, model, method, job.seed, warnings)
+    return summarise(points, chains, posterior, model, method, job.seed, warnings + doubts)
 
 
 def _has_converged(chains: Chains) -> bool:
@@ -103,10 +104,7 @@ def _has_converged(chains: Chains) -> bool:
     return is_precise and (figures["max_r_hat"] or 1) < R_HAT_LIMIT
 
 
-def _process(points: Points, model: Interaction, hard_core: float) -> Process:
-    level = np.zeros(points.space.size, np.int32)
-    if points.mean_map is not None:
-        level[:] = _five_levels(points.mean_map)
+def _process(points: Points, model: Interaction, hard_core: float, level: np.ndarray) -> Process:
     return Process(
         window=Window(points.box.mask, points.box.spacing),
         level=points.box.spread(level),
@@ -115,16 +113,25 @@ def _process(points: Points, model: Interaction, hard_core: float) -> Process:
         radius=model.radius,
         hard_core=hard_core,
         saturation=model.saturation,
-        levels=1 if points.mean_map is None else _LEVELS,
+        levels=1 if points.maps is None else LEVELS,
         regions=len(points.regions),
     )
 
 
-def _five_levels(mean_map: np.ndarray) -> np.ndarray:
-    """Fifths of the mask by rising value. Equal values share the level of their middle rank."""
-    _, which, counts = np.unique(mean_map, return_inverse=True, return_counts=True)
-    middle = (np.cumsum(counts) - counts / 2) / len(mean_map)
-    return (middle * _LEVELS).astype(int)[which]
+def _levels(points: Points, model: Interaction) -> tuple[np.ndarray, list[str]]:
+    """The (voxels,) or (subjects, voxels) levels of the intensity, and any warning about them."""
+    if points.maps is None:
+        return np.zeros(points.space.size, np.int8), []
+    everyone = five_levels(mean_positive(points.maps))
+    if not model.leave_out:
+        return everyone, []
+    if any(points.own_maps):
+        return levels_without_own(points.maps, points.own_maps), list(points.pairing)
+    return everyone, [
+        "No map of --intensity-from could be paired with a subject, so nobody was left out of "
+        "their own intensity. If the peaks were found in these maps, gamma is too low: give one "
+        "map per subject, named after them. If the maps are independent, use --set leave_out=false."
+    ]
 
 
 def _hard_core(points: Points, model: Interaction) -> tuple[float, list[str]]:

@@ -20,6 +20,8 @@ class Interaction(Settings):
         gamma_low: Lower end of the uniform prior on each region's interaction (γ_B).
         gamma_high: Its upper end.
         intensity: How the intensity depends on the five levels of the mean map, if maps are given.
+        leave_out: Whether to leave each subject's own map out of the mean that sets their
+            intensity. If not, their peaks help to predict themselves, which lowers γ_B.
         joint: Whether to infer the intensity together with γ_B. If not, it is fitted as a Poisson
             process and then fixed, which pulls γ_B towards 1.
         sampler: The exchange algorithm, or the paper's auxiliary-variable method.
@@ -29,7 +31,7 @@ class Interaction(Settings):
     name: ClassVar[str] = "interaction"
     _presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "default": {},
-        "paper": {"hard_core": 5.0, "joint": False, "sampler": "auxiliary"},
+        "paper": {"hard_core": 5.0, "leave_out": False, "joint": False, "sampler": "auxiliary"},
     }
 
     radius: float = 5.0
@@ -38,6 +40,7 @@ class Interaction(Settings):
     gamma_low: float = 0.5
     gamma_high: float = 2.0
     intensity: Literal["linear", "exponential"] = "linear"
+    leave_out: bool = True
     joint: bool = True
     sampler: Literal["exchange", "auxiliary"] = "exchange"
     inner_sweeps: int | None = None

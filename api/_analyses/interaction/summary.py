@@ -8,6 +8,7 @@ from ..._methods import MCMC
 from ...inference.interaction.pilot import MOST_INNER_SWEEPS
 from ...inference.interaction.posterior import Posterior
 from ...inference.runner import Chains
+from ...models.interaction.levels import five_levels, mean_positive
 from ...results import Map, Result, diagnose, posterior_group
 from ...study._notes import names
 from ...study._tables.peaks import Points
@@ -41,12 +42,13 @@ def summarise(
         "inner_sweeps": int(posterior.inner_sweeps),
         "hard_core": float(process.hard_core),
         "dimensions": points.box.mask.ndim,
+        "left_out": process.level.ndim > points.box.mask.ndim,
     }
     peaks = _peak_group(points, np.asarray(posterior.pattern.neighbours)[: len(points.subject)])
-    level = np.asarray(process.level)[points.box.mask]
     maps = [Map("region", points.region + 1)]
-    if points.mean_map is not None:
-        maps += [Map("mean", points.mean_map), Map("level", level + 1)]
+    if points.maps is not None:
+        mean_map = mean_positive(points.maps)
+        maps += [Map("mean", mean_map), Map("level", five_levels(mean_map) + 1)]
     if model.inner_sweeps is None and posterior.inner_sweeps == MOST_INNER_SWEEPS:
         doubts.append(
             "Simulated patterns change very slowly here, which widens the intervals. Check them "

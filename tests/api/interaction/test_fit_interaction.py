@@ -10,15 +10,16 @@ import pytest
 from support.peaks import image
 
 import boldjax
-from boldjax._analyses.interaction.fitting import _five_levels, _hard_core
+from boldjax._analyses.interaction.fitting import _hard_core, _levels
 from boldjax._analyses.interaction.summary import _identification, _peak_group
 from boldjax._cli.main import main
 from boldjax.inference.interaction.pilot import prepare
+from boldjax.models.interaction.levels import five_levels
 from boldjax.models.interaction.prior import Prior
 from boldjax.models.interaction.process import Process, Terms
 from boldjax.models.interaction.simulator import simulate
 from boldjax.models.peaks.window import Window
-from boldjax.study._tables.peaks import load_points
+from boldjax.study._tables.peaks import _pair_maps, load_points
 
 SHAPE, GAMMA, BETA = (50, 40), [1.3, 1.0], np.linspace(4e-4, 8e-4, 5)
 # A coronal slice with a flipped axis.
@@ -88,7 +89,47 @@ def test_the_papers_intensity_is_the_poisson_fit(pattern):
 
 
 def test_tied_values_share_a_level():
-    assert _five_levels(np.r_[np.zeros(6), 1, 2, 3, 4]).tolist() == [1] * 6 + [3, 3, 4, 4]
+    assert five_levels(np.r_[np.zeros(6), 1, 2, 3, 4]).tolist() == [1] * 6 + [3, 3, 4, 4]
+
+
+def test_a_subjects_levels_come_from_the_other_subjects_maps(tmp_path):
+    maps = [image(v, path=tmp_path / f"sub-{k}_z.nii") for k, v in (("b", ROWS), ("a", COLUMNS))]
+    points = load_points(TABLE, MASK, maps=maps)
+    levels, warnings = _levels(points, boldjax.Interaction())
+    assert np.array_equal(levels, [ROWS.ravel() // 10, COLUMNS.ravel() // 8])
+    assert not warnings
+    published, _ = _levels(points, boldjax.Interaction.preset("paper"))
+    assert np.array_equal(published, five_levels((ROWS + COLUMNS).ravel()))
+
+
+def test_a_mean_map_cannot_leave_anyone_out_and_says_so():
+    levels, (warning,) = _levels(load_points(TABLE, MASK, maps=image(ROWS)), boldjax.Interaction())
+    assert np.array_equal(levels, ROWS.ravel() // 10)
+    assert "nobody was left out" in warning
+
+
+@pytest.mark.parametrize(
+    ("subjects", "maps", "own", "words"),
+    [
+        ("z-2 z-1", "z-1 z-2 z-3", [[1], [0]], ""),
+        ("1 10", "sub-10_run-1 sub-01_run-1 sub-01_run-2", [[1, 2], [0]], ""),
+        ("sub-b sub-a", "a/zstat b/zstat", [[1], [0]], ""),
+        ("ann bob", "z-1 z-2", [[0], [1]], "paired in order"),
+        ("ann bob", "bob_z cy_z", [[], [0]], "named after 'ann'"),
+    ],
+)
+def test_maps_are_paired_with_subjects(subjects, maps, own, words):
+    found, warnings = _pair_maps(subjects.split(), maps.split())
+    assert found == own
+    assert [words in warning for warning in warnings] == [True] * bool(words)
+
+
+def test_volumes_are_paired_in_order_whatever_the_subjects_numbers():
+    volumes = image(np.stack([ROWS, COLUMNS], axis=-1)[:, :, None])
+    assert load_points(TABLE.assign(subject=[0, 0, 1, 1]), MASK, maps=volumes).own_maps == [
+        [0],
+        [1],
+    ]
 
 
 def test_close_peaks_lower_the_default_hard_core_but_not_a_chosen_one():

@@ -90,6 +90,18 @@ def test_counts_are_poisson_without_interaction():
         assert_mean((counts[:, level] - expected) ** 2, expected)
 
 
+def test_each_subjects_points_follow_their_own_levels():
+    level = np.stack([COLUMNS // 4, 2 - COLUMNS // 4, 0 * COLUMNS, 0 * COLUMNS + 2])
+    process = dataclasses.replace(PROCESS, hard_core=0.0, level=level)
+    patterns = run(process, WEIGHTS._replace(region=np.zeros(2)), 500)
+    expected = np.exp(WEIGHTS.level)[level] * MASK * SPACING.prod()
+    left = [np.bincount(who[at[:, 1] < 7], minlength=4) for at, who in map(points_of, patterns)]
+    for counts, own in zip(np.transpose(left), expected, strict=True):
+        assert_mean(counts, own[:, :4].sum())
+    for index, counts in enumerate(measure(patterns, process).level.T):
+        assert_mean(counts, expected[level == index].sum())
+
+
 @pytest.mark.parametrize("gamma", [0.7, 1.25])
 def test_counts_in_a_tiny_window_are_exact(gamma):
     # Four voxels where four cells meet: all points are neighbours, across cells and regions.
