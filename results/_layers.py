@@ -11,7 +11,8 @@ from ._findings import Findings, narrow
 
 SELECTIONS = ("sign", "active")
 """The stats that are selections; the first that a layer has is the one shown."""
-_SPIKED_MODELS = ("spike-slab", "program")
+_SPIKED_MODELS = ("spike-slab", "program", "group", "population")
+_LABELS = ("cluster", "region", "level")  # stats whose numbers are only names
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,18 +87,26 @@ def stored_layers(result: Findings) -> list[Layer]:
             gathered.setdefault((one.name, one.subject), {})[one.stat] = one.values
     effects = result.groups.get("effects")
     by_null = effects is not None and effects.attrs.get("selection") == "null"
-    layers = []
-    for (name, subject), stats in gathered.items():
-        has_spike = result.model in _SPIKED_MODELS or subject is not None
-        is_inclusion = (has_spike and name in result.conditions) or "effect" not in stats
-        layers.append(Layer(name, subject, stats, is_inclusion, by_null and subject is None))
-    return layers
+    return [
+        Layer(name, subject, stats, _is_inclusion(result, name, stats), by_null and subject is None)
+        for (name, subject), stats in gathered.items()
+    ]
+
+
+def _is_inclusion(result: Findings, name: str, stats: dict[str, np.ndarray]) -> bool:
+    if "effect" not in stats:  # a contrast of several expressions
+        return True
+    # A contrast's P(not zero) is a map of its own, or in format 1 is absent, as is its sign.
+    is_contrast = "inclusion" in stats or (name in result.contrasts and "sign" not in stats)
+    return result.model in _SPIKED_MODELS and not is_contrast
 
 
 def layers_of(result: Findings) -> list[Layer]:
     """Every name's (voxels,) maps; if no map has a name, each map by itself."""
     layers = [_constant(result, layer) for layer in stored_layers(result)] or [
-        Layer(one.stat, one.subject, {one.stat: one.values}) for one in result.maps
+        Layer(one.stat, one.subject, {one.stat: one.values})
+        for one in result.maps
+        if one.stat not in _LABELS
     ]
     return [layer for layer in layers if layer.stats[layer.main].ndim == 1]
 

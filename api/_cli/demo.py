@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..results._summary import REPORT
+from ..study._notes import counted
 from .output import add_output_arguments, write_result
 
 if TYPE_CHECKING:
@@ -64,11 +65,11 @@ def run(arguments: argparse.Namespace) -> None:
         )
     peaks = place_tables(result)["clusters"]
     peaks = peaks[peaks["name"] == _CONTRAST]
-    print(f"The contrast {_CONTRAST!r} finds each hand in the opposite hemisphere:")
+    print(f"The largest clusters of the contrast {_CONTRAST!r} (x > 0 is the right hemisphere):")
     for hand, own in zip(CONDITIONS, (peaks["effect"] > 0, peaks["effect"] < 0), strict=True):
         for peak in peaks[own].nlargest(1, "size").itertuples():
             place = f"({peak.x:.0f}, {peak.y:.0f}, {peak.z:.0f}) mm"
-            print(f"  more for the {hand}: {peak.size} voxels around {place}")
+            print(f"  more for the {hand}: {counted(peak.size, 'voxel')} around {place}")
     if arguments.report:
         page = (arguments.out.expanduser() / REPORT).resolve().as_uri()
         print(f"Open {page}#viewer\nand click through the brain, or move the false discovery rate.")

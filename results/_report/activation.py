@@ -129,8 +129,8 @@ def contrast_question(result: Findings, name: str) -> Text:
 
 def overview_table(result: Findings, names: Sequence[str], heading: str) -> Table:
     """One row per condition or contrast: how much is selected, and where it is strongest."""
-    rows, voxels = [], []
-    for layer in (layer_named(result, name) for name in names):
+    rows, voxels, layers = [], [], [layer_named(result, name) for name in names]
+    for layer in layers:
         values = layer.stats[layer.main][layer.selected]
         signs = [np.sum(values > 0), np.sum(values < 0)] if layer.main == "effect" else [None] * 2
         voxels.append(layer.strongest if values.size else None)
@@ -138,7 +138,8 @@ def overview_table(result: Findings, names: Sequence[str], heading: str) -> Tabl
         rows.append((layer.name, values.size, *signs, top))
     selected = f"Selected {place_noun(result)}s"
     columns = [heading, selected, "With a rise", "With a fall", "Strongest at"]
-    return Table(pd.DataFrame(rows, columns=columns), voxels=voxels, names=names)
+    caption = "Of the means over the session." * any(layer.is_average for layer in layers)
+    return Table(pd.DataFrame(rows, columns=columns), caption, voxels, names)
 
 
 def selection_sentence(

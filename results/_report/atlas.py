@@ -22,9 +22,9 @@ def atlas_section(result: Findings, layers: Sequence[Layer]) -> Section:
         return Section("Regions", [])
     atlas = result.groups["atlas"]
     text = (
-        f"{atlas.attrs['source']} has {counted(atlas.sizes['label'], 'region')} in the mask, which "
-        f"hold {readable(100 * np.mean(atlas['region'].values >= 0))}% of its voxels. atlas.tsv "
-        "lists every region for every map."
+        f"The mask meets {counted(atlas.sizes['label'], 'region')} of {atlas.attrs['source']}, "
+        f"which cover {readable(100 * np.mean(atlas['region'].values >= 0))}% of it. The file "
+        "atlas.tsv lists every region for every map."
     )
     tabs = Tabs({str(layer.name): [_table(result, layer)] for layer in most_selected(layers)})
     return Section("Regions", [Text(text), tabs])

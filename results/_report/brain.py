@@ -154,7 +154,7 @@ class _Canvas:
         if not anatomy_brightness or (grey := planes.anatomy_slice(axis, cut)) is None:
             return panel
         file = io.BytesIO()
-        pixels = (0.85 * anatomy_brightness * np.rot90(grey)).astype(np.uint8)
+        pixels = (0.75 * anatomy_brightness * np.rot90(grey)).astype(np.uint8)
         Image.fromarray(pixels).save(file, "jpeg", quality=85)
         return dataclasses.replace(panel, anatomy=data_address(file.getvalue(), "image/jpeg"))
 

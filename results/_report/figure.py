@@ -55,7 +55,7 @@ def _volume(result: Findings, layer: Layer, at: Sequence[float] | None) -> Figur
         frame = {"origin": "lower", "extent": (0, width, 0, height)}
         grey = planes.anatomy_slice(axis, place[axis])
         grey = background.take(place[axis], axis) if grey is None else grey
-        own.imshow(grey.T, cmap="gray", vmin=0, vmax=290, interpolation="bilinear", **frame)
+        own.imshow(grey.T, cmap="gray", vmin=0, vmax=330, interpolation="bilinear", **frame)
         painted = np.append(values, np.nan)[planes.voxel.take(place[axis], axis)]
         image = own.imshow(painted.T, palette, Normalize(low, high), interpolation="none", **frame)
         margin = (heights.max() - height) / 2

@@ -36,7 +36,7 @@ def view(result: Findings, layer: Layer | None) -> View:
     """The viewer of one layer, or of all."""
     viewer = viewer_of(result, [layer] if layer else layers_of(result))
     if viewer is None:
-        raise InputError("The viewer shows volumes, and this result has none. Use its plot method.")
+        raise InputError("The viewer needs a volume that is not all zero. Use plot instead.")
     return View(template("view.html").render(title="Viewer", block=viewer))
 
 

@@ -33,9 +33,9 @@ class Viewer(Block):
 
 
 def viewer_of(result: Findings, layers: Sequence[Layer]) -> Viewer | None:
-    """A viewer of some of a result's layers, if they are volumes."""
+    """A viewer of some of a result's layers, if they are volumes and not all zero."""
     space = result.space
-    if not isinstance(space, VoxelSpace) or not layers:
+    if not isinstance(space, VoxelSpace) or not any(one.stats[one.main].any() for one in layers):
         return None
     room = max(1, _MOST_WHOLE // space.size)
     if len(layers) > room:
@@ -78,11 +78,6 @@ def _describe(
 
     main = layer.stats[layer.main]
     shown = layer.selected if layer.selection and np.any(layer.selected) else slice(None)
-    painted = main[shown][np.isfinite(main[shown])]
-    limits = limits_of(painted, "activation")
-    legend = paint(np.r_[painted.min(initial=0), painted.max(initial=0)], "activation", limits, "")[
-        2
-    ]
     spread = layer.stats.get("effect_sd") if layer.main == "effect" else None
     decimals = _decimals(main, None if spread is None else spread[shown], load <= _MOST_IN_DETAIL)
     stats = {}
@@ -104,10 +99,19 @@ def _describe(
         "tests": tests,
         "isPartial": is_partial,
         "peak": result.space.coordinates[layer.strongest].tolist(),  # type: ignore[index]
-        "reach": limits[1],
-        "colours": legend.colours,
-        "ticks": legend.ticks,
+        **_scale(main[shown], is_signed=bool((main < 0).any())),
     }
+
+
+def _scale(values: np.ndarray, *, is_signed: bool) -> dict[str, Any]:
+    """The colour bar's ends, stops and ticks; only its warm half if nothing is below zero."""
+    values = values[np.isfinite(values)]
+    low, high = limits_of(values, "activation")
+    limits = (low if is_signed else 0.0, high)
+    ends = np.r_[values.min(initial=0), values.max(initial=0)]
+    *_, legend = paint(ends, "activation", limits, "")
+    colours = legend.colours[0 if is_signed else len(legend.colours) // 2 :]
+    return {"limits": limits, "colours": colours, "ticks": legend.ticks}
 
 
 def _tests(layer: Layer) -> dict[str, str]:

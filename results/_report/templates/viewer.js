@@ -7,7 +7,7 @@
   const canvases = [...root.querySelectorAll("canvas")];
   const PLANE_AXES = [[1, 2], [0, 2], [0, 1]];  // across and up, for a cut along x, y or z
   const CANVAS_SIDE = 720;
-  const ANATOMY_BRIGHTNESS = 3.5;  // from six bits to a grey that leaves colours the brightest
+  const ANATOMY_BRIGHTNESS = 3;  // from six bits to a grey that leaves colours the brightest
 
   // Reading the data
 
@@ -64,11 +64,12 @@
   function painter() {
     const values = layer.values[layer.main], first = firstRate(), limit = rate(), floor = least();
     const showsRest = !first || part("rest").checked, last = layer.palette.length - 1;
+    const [low, high] = layer.limits;
     return voxel => {
       const size = Math.abs(values[voxel]), isSelected = first && first[voxel] <= limit;
       if (!(size >= floor) || !(isSelected || showsRest)) return null;
-      const row = Math.floor((values[voxel] / layer.reach + 1) / 2 * layer.palette.length);
-      const opacity = isSelected ? 1 : Math.min(size / layer.reach * 2, 1) * (first ? 0.45 : 1);
+      const row = Math.floor((values[voxel] - low) / (high - low) * layer.palette.length);
+      const opacity = isSelected ? 1 : Math.min(2 * size / high, 1) * (first ? 0.45 : 1);
       return [...layer.palette[Math.min(Math.max(row, 0), last)], 255 * opacity];
     };
   }
@@ -116,7 +117,7 @@
       facts.push([label, bound || spell(value, decimals)]);
       if (stat === "effect_sd") {
         const ends = [-1.96, 1.96].map(z => spell(at("effect") + z * value, decimals));
-        facts.push(["95% interval", Number.isNaN(value) ? "–" : ends.join(" to ")]);
+        facts.push(["95% interval (± 1.96 SD)", Number.isNaN(value) ? "–" : ends.join(" to ")]);
       }
     }
     if (voxel < 0 || first) {
@@ -142,7 +143,7 @@
     const sentences = [
       `${whole(selected)} of ${whole(data.size)} voxels are selected at a false discovery rate of ${data.rates[limit]}`
         + (falling ? `, ${whole(falling)} of them below zero` : ""),
-      floor > 0 && `The ${whole(large)} that reach a size of ${floor} are shown`,
+      floor > 0 && `The ${whole(large)} that reach a size of ${floor} are shown; the rate is that of the whole selection`,
       layer.isPartial && "To keep the page small, it has values only for voxels that some rate selects",
     ];
     part("count").textContent = first ? `${sentences.filter(Boolean).join(". ")}.` : "";
