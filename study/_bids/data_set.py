@@ -194,8 +194,8 @@ def _nothing_to_fit(
     if top is None:
         return f"{message}Found: {found}. Check BIDS_DIR, --derivatives and --participant-label."
     return (
-        f"{message}Found instead: {found}. fMRIPrep writes these images with --level full and a "
-        f"volume among its --output-spaces. {_RAW_INSTEAD}"
+        f"{message}Found instead: {found}. Preprocessed runs need fMRIPrep's --level full and a "
+        f"volume in --output-spaces. {_RAW_INSTEAD}"
     )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 
@@ -43,7 +44,7 @@ def test_the_program_that_one_jaxlib_miscomputes_is_right_in_our_code_whoever_co
         np.testing.assert_allclose(run(matrix, rows), np.sum((rows @ matrix.T) ** 2, 1), 1e-3, 1e-4)
 
 
-@pytest.mark.skipif(jax.lib.__version__ != "0.10.2", reason="only this release is given options")
+@pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="only this release is given options")
 def test_a_callers_own_programs_are_compiled_as_before(monkeypatch):
     monkeypatch.setattr(models._miscompiling, "_PACKAGE", str(Path(models.__file__).parent))
     monkeypatch.setattr(models._miscompiling, "_NO_FUSIONS", ("no_such_option", ""))
@@ -108,7 +109,7 @@ for _ in range(2):
 
 
 def test_an_existing_folder_needs_nothing_that_windows_lacks(tmp_path, monkeypatch):
-    monkeypatch.delattr(Path, "is_mount")
+    monkeypatch.setattr(Path, "is_mount", None)
     assert _checkpoint_folder(tmp_path).name == f"{tmp_path.name}.checkpoint"
 
 
