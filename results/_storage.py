@@ -124,7 +124,7 @@ def _write(result: Findings, page: bytes | None, folder: Path, overwrite: bool) 
             "format_version": FORMAT_VERSION,
             **{key: getattr(result, key) for key in _RECORDED},
             "selected": {
-                layer.name: int(np.sum(layer.selected))
+                layer.name: np.count_nonzero(layer.stats[layer.selection])
                 for layer in layers_of(result)
                 if layer.selection and layer.subject is None
             },

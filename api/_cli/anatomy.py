@@ -51,7 +51,7 @@ def prepare_anatomy(arguments: argparse.Namespace) -> Callable[["Result"], None]
         try:
             result.groups |= anatomy.groups(result.space) if anatomy else {}
         except InputError as error:
-            warning = f"The background and atlas were left out; 'boldjax report' adds them. {error}"
+            warning = f"{error} The result was saved without a background or an atlas."
             result.warnings = (*result.warnings, warning)
 
     return add_to
@@ -66,6 +66,7 @@ def _first_grid(flags: dict[str, Any]) -> "Space | None":
     from ..study._notes import Notes
     from ..study._tables.subjects import read_subjects
 
+    sources: Any
     try:
         if flags.get("subjects"):
             sources = read_subjects(flags["subjects"], Notes())[0].bold

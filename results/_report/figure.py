@@ -98,7 +98,7 @@ def _regions(result: Findings, space: RegionSpace, layer: Layer) -> Figure:
     label = layer.label(layer.main, result.units)
     if layer.main == "effect" and "effect_sd" in layer.stats:
         reach = 1.96 * layer.stats["effect_sd"][listed]
-        axes.hlines(rows, values - reach, values + reach, colors=colours)
+        axes.hlines(rows, values - reach, values + reach, colors=colours.tolist())
         label += ", ± 1.96 SD"
     if len(listed) < space.size:
         label += f"; the strongest {len(listed)} of {space.size:,} regions"

@@ -17,8 +17,15 @@ from .blocks import Block
 from .colours import limits_of, paint
 from .planes import greys, planes_of
 
-_RATES = (0.0001, 0.0005, 0.001, 0.002, 0.005, 0.025, 0.15, 0.2, 0.25)
-_RATES += tuple(percent / 100 for percent in range(1, 11))
+_RATES = (
+    0.0001,
+    0.0005,
+    0.001,
+    0.002,
+    0.005,
+    0.025,
+    *(n / 100 for n in (*range(1, 11), 15, 20, 25)),
+)
 _PROBABILITIES = ("probability", "inclusion", "prevalence")
 # Limits on voxels × layers, which keep a page small.
 _MOST_IN_DETAIL = 1_000_000  # beyond it, effects lose a digit
