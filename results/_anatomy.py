@@ -30,6 +30,7 @@ class Anatomy:
     background: _Volume | None = None
     atlas: _Volume | None = None
     names: dict[int, str] = dataclasses.field(default_factory=dict)
+    notes: str = ""
 
     def groups(self, space: Space) -> dict[str, xr.Dataset]:
         """The ``"anatomy"`` and ``"atlas"`` groups of a result; refuses an image that misses it."""
@@ -42,7 +43,7 @@ class Anatomy:
             )
         if self.atlas is not None:
             groups["atlas"] = _atlas_group(
-                self.atlas, self.names, _require_voxels(space, self.atlas)
+                self.atlas, self.names, self.notes, _require_voxels(space, self.atlas)
             )
         return groups
 
@@ -51,12 +52,11 @@ def read_anatomy(background: Any = None, atlas: Any = None, atlas_names: Any = N
     """Read and check whichever are given; see :meth:`Result.add_anatomy`."""
     if atlas is None and atlas_names is not None:
         raise InputError("--atlas-names names the regions of an atlas. Give --atlas too.")
+    grey = None if background is None else _read_volume(background, "background")
     labels = None if atlas is None else _read_atlas(atlas)
-    return Anatomy(
-        None if background is None else _read_volume(background, "background"),
-        labels,
-        {} if labels is None or atlas_names is None else _read_names(atlas_names, labels),
-    )
+    if labels is None or atlas_names is None:
+        return Anatomy(grey, labels)
+    return Anatomy(grey, labels, *_read_names(atlas_names, labels))
 
 
 def anatomy_of(result: Findings) -> np.ndarray | None:
@@ -108,9 +108,15 @@ def _read_atlas(source: Any) -> _Volume:
     return volume._replace(values=labels.astype(np.int32))
 
 
-def _read_names(source: Any, atlas: _Volume) -> dict[int, str]:
-    table = read_table(source, text=["name"], numbers=["index"], what="atlas's names")
-    label, index = table.attrs["source"], table["index"]
+def _read_names(source: Any, atlas: _Volume) -> tuple[dict[int, str], str]:
+    """Each label's name, and what the reader of the table had to say."""
+    what = "atlas's names"
+    table = read_table(source, text=["name"], numbers=["index"], optional=["name"], what=what)
+    label, notes = table.attrs["source"], " ".join(table.attrs["warnings"])
+    if "name" not in table:
+        raise InputError(f"{label} has no column 'name'. Give it the columns index and name.")
+    table = table.dropna()
+    index = table["index"]
     if len(wrong := table.index[index.duplicated() | (index % 1 != 0)]):
         raise InputError(
             f"{label}, line {wrong[0]}: the index {index[wrong[0]]:g} is repeated, or is not a "
@@ -128,7 +134,7 @@ def _read_names(source: Any, atlas: _Volume) -> dict[int, str]:
             f"{label} names none of the labels in {atlas.label}, which are {listed(present)}. "
             "Make each index the region's value in the image."
         )
-    return names
+    return names, notes
 
 
 def _require_voxels(space: Space, volume: _Volume) -> VoxelSpace:
@@ -137,7 +143,9 @@ def _require_voxels(space: Space, volume: _Volume) -> VoxelSpace:
     return space
 
 
-def _atlas_group(atlas: _Volume, names: dict[int, str], space: VoxelSpace) -> xr.Dataset:
+def _atlas_group(
+    atlas: _Volume, names: dict[int, str], notes: str, space: VoxelSpace
+) -> xr.Dataset:
     labels = _at_voxels(atlas, space)
     present = np.unique(labels[labels != 0])
     region = np.where(labels == 0, -1, np.searchsorted(present, labels)).astype(np.int32)
@@ -147,7 +155,7 @@ def _atlas_group(atlas: _Volume, names: dict[int, str], space: VoxelSpace) -> xr
             "name": ("label", [names.get(label, f"label {label}") for label in present.tolist()]),
         },
         {"label": present},
-        {"source": atlas.label},
+        {"source": atlas.label, "notes": notes},
     )
 
 

@@ -24,7 +24,7 @@ def atlas_section(result: Findings, layers: Sequence[Layer]) -> Section:
     text = (
         f"The mask meets {counted(atlas.sizes['label'], 'region')} of {atlas.attrs['source']}, "
         f"which cover {readable(100 * np.mean(atlas['region'].values >= 0))}% of it. The file "
-        "atlas.tsv lists every region for every map."
+        f"atlas.tsv lists every region for every map. {atlas.attrs['notes']}"
     )
     tabs = Tabs({str(layer.name): [_table(result, layer)] for layer in most_selected(layers)})
     return Section("Regions", [Text(text), tabs])
