@@ -75,7 +75,8 @@ def speed(warmup: int = 150, draws: int = 400) -> None:
         def sweep(state: nuts.NUTSState, index: jax.Array) -> tuple[nuts.NUTSState, jax.Array]:
             state, info = kernel(jax.random.fold_in(key, index + 1), state, general)
             tuned = nuts.adapt(state, info, index, general)
-            return jax.lax.cond(index < warmup, lambda: tuned, lambda: state), state.values["active"]
+            active = state.values["active"]
+            return jax.lax.cond(index < warmup, lambda: tuned, lambda: state), active
 
         start = nuts.init(jax.random.fold_in(key, 0), general)
         return jax.lax.scan(sweep, start, np.arange(warmup + draws))[1][None, warmup:, 0]
