@@ -15,7 +15,7 @@ __all__ = ["Calibration", "calibrate"]
 RATE = 0.05  # fixed, so that probabilities do not depend on the rate at which they are cut
 _STEP = 0.25
 _MOST_STEPS = 120
-_FIRST_PASSES, _PASSES = 8, 3
+_FIRST_PASSES, _PASSES = 6, 2
 _NEGLIGIBLE = 0.02
 
 
@@ -66,7 +66,7 @@ def calibrate(
                 owner, log_factor, probability = owner[kept], log_factor[kept], probability[kept]
                 adjacency = adjacency[kept][:, kept]
         counts = _selected(owner, probability, maps)
-        false_share = _false_share(counts[0], counts[1:])
+        false_share = _false_share(counts)
         if false_share <= RATE or not lower:
             break
         sparsity -= _STEP * (2 if false_share > 4 * RATE else 1)
@@ -79,13 +79,13 @@ def _stacked(
     """All maps as one graph. Each ends in a voxel without evidence, so that none is empty."""
     around = np.ascontiguousarray(neighbours.T)
     owners, factors, columns, degrees = [], [], [], [np.zeros(1, np.int32)]
-    start = 0
+    start, ones = 0, np.ones(len(neighbours), np.int8 if len(neighbours) < 128 else np.int32)
     for number, (voxels, log_factor) in enumerate(candidates):
         place = np.full(len(around) + 1, -1, np.int32)
         place[voxels] = start + np.arange(len(voxels))
         linked = place[around[voxels]]
         columns.append(linked[linked >= 0])
-        degrees.append(np.append(np.count_nonzero(linked >= 0, axis=1), 0))
+        degrees.append(np.append((linked >= 0) @ ones, 0))
         factors.append(np.append(log_factor, -np.inf).astype(np.float32))
         owners.append(np.full(len(voxels) + 1, number, np.int32))
         start += len(voxels) + 1
@@ -95,20 +95,16 @@ def _stacked(
 
 
 def _selected(owner: np.ndarray, probability: np.ndarray, maps: int) -> np.ndarray:
-    """(maps,) how many voxels the Bayesian false discovery rate selects in each."""
-    hopeful = np.zeros(maps, bool)
-    hopeful[owner[probability >= 1 - RATE]] = True
-    kept = hopeful[owner]
-    # Sorting by owner plus doubt orders each map's voxels at once.
-    owner, doubt = np.divmod(np.sort(2.0 * owner[kept] + (1 - probability[kept])), 2)
-    owner = owner.astype(int)
-    excess = np.append(0, np.cumsum(doubt - RATE))
-    first = np.searchsorted(owner, np.arange(maps))
-    return np.bincount(owner[excess[1:] <= excess[first[owner]]], minlength=maps)
+    """(maps,) how many voxels of each reach the probability at which the real map is cut."""
+    real = np.sort(probability[: np.searchsorted(owner, 1)])[::-1]
+    allowed = real[np.cumsum(1 - real, dtype=float) <= RATE * np.arange(1, len(real) + 1)]
+    cut = min(allowed[-1], 1 - RATE) if allowed.size else 1 - RATE
+    return np.bincount(owner[probability >= cut], minlength=maps)
 
 
-def _false_share(real: int, flipped: np.ndarray) -> float:
-    if real == 0:
+def _false_share(counts: np.ndarray) -> float:
+    """The real map, which is first, counts among the null ones, as in any permutation test."""
+    if counts[0] == 0:
         return 0.0
-    surely_true = max(real - np.quantile(flipped, 1 - RATE), 0)
-    return float(np.mean(flipped / np.maximum(flipped + surely_true, 1)))
+    surely_true = max(counts[0] - np.quantile(counts[1:], 1 - RATE), 0)
+    return float(np.mean(counts / np.maximum(counts + surely_true, 1)))

@@ -14,7 +14,9 @@ from .calibration import Calibration, calibrate
 
 __all__ = ["Moments", "Question", "moments", "pose"]
 
-_HEADROOM = 1.0
+_HEADROOM = 1.0  # log odds above the learnt share, from which flips set d where voxels are apart
+_MARGIN = 1.0  # log odds short of joining a region's edge, beyond which calibration skips a voxel
+_ALWAYS_CANDIDATE = 2.5  # log Bayes factor
 
 
 class Question(NamedTuple):
@@ -75,7 +77,7 @@ def pose(
     degree = np.count_nonzero(neighbours < len(score)) / len(score)
     if coupling is None:
         coupling = learn_coupling(min(share, 0.5), degree) if degree else 0.0
-    has_flips = len(statistics.flipped) > 0
+    has_flips = statistics.flipped.size > 0
     if sparsity is not None:
         start = sparsity
     elif coupling * degree:
@@ -84,8 +86,8 @@ def pose(
         start = np.log(share / (1 - share)) + _HEADROOM * has_flips
     calibration = None
     if has_flips:
-        least = -start - coupling * degree / 2 - 1.5 if coupling * degree else -np.inf
-        candidates = _candidates(statistics, score, evidence, min(least, 1.0))
+        least = -start - coupling * degree / 2 - _MARGIN
+        candidates = _candidates(statistics, term, score, evidence, min(least, _ALWAYS_CANDIDATE))
         calibration = calibrate(candidates, float(start), coupling, neighbours, sparsity is None)
         start = calibration.sparsity
     return Question(log_factor, float(start), coupling, slab, share, score, evidence, calibration)
@@ -107,7 +109,7 @@ def moments(
 
 
 def _candidates(
-    statistics: Statistics, score: np.ndarray, evidence: Evidence, least: float
+    statistics: Statistics, term: int, score: np.ndarray, evidence: Evidence, least: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """In the real map and each flipped one, the voxels with a log Bayes factor over ``least``."""
     log_factor = np.interp(score, evidence.score, evidence.log_factor)
@@ -124,8 +126,8 @@ def _candidates(
         np.interp(sign * null_score, evidence.score, evidence.log_factor).astype(np.float32)
         for sign in (1, -1)
     ]
-    step = -(-len(score) // 20_000)
-    for flipped in statistics.flipped.view(np.uint16):
+    step = -(-len(score) // 5000)
+    for flipped in statistics.flipped[term].view(np.uint16):
         # The slab leans to the real map's side, so each null map shows its stronger side too.
         table = max(tables, key=lambda one: np.maximum(one[flipped[::step]], 1).sum())
         log_factor = table.take(flipped)

@@ -27,11 +27,7 @@ def regress(design: np.ndarray, values: np.ndarray, weight: np.ndarray) -> Regre
     """Fit (subjects, voxels) values on a (subjects, terms) design of columns of like size."""
     terms = design.shape[1]
     gram = weighted_gram(design, weight)
-    if terms == 1:
-        inverse = 1 / np.maximum(gram, 1e-30)
-    else:
-        ridge = (_RIDGE * gram[0, 0] + 1e-30)[:, None, None] * np.eye(terms)
-        inverse = np.linalg.inv(gram.T + ridge).T
+    inverse = _inverse(gram)
     coefficient = np.einsum("jkv,kv->jv", inverse, design.T @ (weight * values))
     flat = inverse.reshape(terms**2, -1).astype(values.dtype)
     freedom = 1 - weight * np.dot(_products(design), flat)
@@ -43,6 +39,19 @@ def weighted_gram(design: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """(terms, terms, voxels) XᵀWX, in double precision."""
     terms = design.shape[1]
     return (_products(design).T @ weight).reshape(terms, terms, -1).astype(float)
+
+
+def _inverse(gram: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan elimination along the voxels: for small matrices, far quicker than LAPACK."""
+    matrix, ridge = gram.copy(), _RIDGE * gram[0, 0] + 1e-30
+    for pivot in range(len(matrix)):
+        column = matrix[:, pivot].copy()
+        matrix[:, pivot] = 0
+        matrix[pivot, pivot] = 1
+        row = matrix[pivot] / np.maximum(column[pivot], ridge)
+        matrix -= column[:, None] * row
+        matrix[pivot] = row
+    return matrix
 
 
 def _products(design: np.ndarray) -> np.ndarray:

@@ -30,7 +30,8 @@ class Statistics(NamedTuple):
         variance_scale: (groups,) its scale, in the units of the weights.
         spread: (subjects,) each map's residual SD, over that of its group's median subject.
         outlying: (subjects,) the number of voxels at which each was an outlier.
-        flipped: (flips, voxels) correlations of the residuals with random signs, as float16.
+        flipped: (terms, flips, voxels) float16 correlations of the residuals with each term's
+            regressor, shuffled and with random signs.
     """
 
     estimate: np.ndarray
@@ -75,13 +76,13 @@ def reduce_maps(
     sample = slice(None, None, -(-voxels // _PILOT_VOXELS))
     unit = _unit(estimates[:, sample])
     pooled = pool(design, groups, *_prepared(estimates, errors, sample, unit), robust)
-    signs = _signs(design, pooled, flips, seed)
+    shams = _sham_regressors(design, pooled, flips, seed)
 
     coefficient = np.empty((len(size), voxels))
     share = np.empty((len(member), len(size), voxels), np.float32)
     square, free = np.empty((2, len(member), voxels))
     between, usual = np.ones((2, voxels))
-    outlying, flipped = np.zeros(subjects, int), np.empty((flips, voxels), np.float16)
+    outlying, flipped = np.zeros(subjects, int), np.empty((len(size), flips, voxels), np.float16)
     for chunk in _chunks(subjects, voxels):
         values, variance, seen = _prepared(estimates, errors, chunk, unit)
         weight, inlier, own = weigh(design, values, variance, seen, pooled, pooling, robust)
@@ -99,7 +100,7 @@ def reduce_maps(
             share[group, :, chunk] = np.einsum("jkv,klv,jlv->jv", fit.inverse, gram, fit.inverse)
         usual[chunk] = _determined(design, seen)
         outlying += np.sum(inlier < _CAST_OUT * seen, axis=1)
-        flipped[:, chunk] = signs @ (
+        flipped[..., chunk] = shams @ (
             whitened / np.sqrt(square[:, chunk].sum(axis=0) + 1e-30, dtype="f")
         )
 
@@ -167,14 +168,23 @@ def _determined(design: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return determined
 
 
-def _signs(design: np.ndarray, pooled: Pooled, flips: int, seed: int) -> np.ndarray:
-    """(flips, subjects) random signs, less what the design explains of them, of unit length."""
-    basis = np.linalg.qr(design / np.sqrt(pooled.factor, dtype=float)[:, None])[0]
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (8 * flips + 8, len(design)))
-    signs -= signs @ basis @ basis.T
-    length = np.linalg.norm(signs, axis=1)
-    kept = np.flatnonzero(length > 0.5)[:flips]
-    return (signs[kept] / length[kept, None]).astype(np.float32)
+def _sham_regressors(design: np.ndarray, pooled: Pooled, flips: int, seed: int) -> np.ndarray:
+    """(terms, flips, subjects) each term's regressor, shuffled and with random signs.
+
+    What the design explains of them is removed, and they have unit length.
+    """
+    whitened = design / np.sqrt(pooled.factor, dtype=float)[:, None]
+    basis, rng = np.linalg.qr(whitened)[0], np.random.default_rng(seed)
+    regressors = np.empty((design.shape[1], flips, len(design)), np.float32)
+    for term, own in enumerate(np.linalg.pinv(whitened)):
+        shams = np.tile(own / np.linalg.norm(own), (8 * flips + 8, 1))
+        shams = rng.permuted(shams, axis=1) if term else shams
+        shams *= rng.choice([-1.0, 1.0], shams.shape)
+        shams -= shams @ basis @ basis.T
+        length = np.linalg.norm(shams, axis=1)
+        kept = np.flatnonzero(length > 0.1 * length.max())[:flips]
+        regressors[term] = shams[kept] / length[kept, None]
+    return regressors
 
 
 def _variance_prior(square: np.ndarray, dof: np.ndarray, most: float) -> tuple[float, float]:

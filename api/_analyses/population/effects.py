@@ -22,8 +22,8 @@ from .settings import Population
 from .summary import FittedTerm, Found, summarise
 
 Estimates = tuple[np.ndarray, np.ndarray | None]
-_FLIPPED_VALUES = 6_000_000
-_FLIPS = (60, 1000)
+_FLIPPED_VALUES = 2_000_000
+_FLIPS = (60, 400)
 
 
 def infer_population(

@@ -21,7 +21,7 @@ class Population(Settings):
         robust: Take weight from a subject whose whole map, or whose value at a voxel, is outlying.
         variance_pooling: The most, in subjects, that the other voxels may count for in a voxel's
             between-subject variance.
-        flips: The number of sign-flipped maps. By default 60 to 1,000, the more the fewer voxels
+        flips: The number of sign-flipped maps. By default 60 to 400, the more the fewer voxels
             there are. 0 leaves the prior uncalibrated.
         coverage: The share of maps that must have a value at a voxel for it to be analysed.
         check_maps: Refuse maps whose name or header says that they hold z, t, F or p values.
