@@ -90,6 +90,7 @@ def region_rows(result: Findings, layer: Layer) -> pd.DataFrame:
         )
 
     centre, spread = (mean(layer.stats.get(stat)) for stat in averaged_stats(layer))
+    spread[spread == 0] = np.nan  # the design cannot estimate it
     return pd.DataFrame(
         {
             "name": layer.name,

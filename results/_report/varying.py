@@ -9,7 +9,7 @@ from .._findings import Findings
 from .._layers import over_time
 from .._selection import find_peak_voxels
 from . import plots
-from .activation import peak_table, place_name
+from .activation import activation_blocks, peak_table, place_name
 from .blocks import Block, Columns, Details, Heading, Slider, Text, readable
 from .brain import place_noun, show_map
 from .series import mark_runs, time_label, timeline
@@ -35,6 +35,11 @@ def stretched_map(result: Findings, probability: np.ndarray, digits: int, **opti
 def varying_blocks(result: Findings, name: str) -> list[Block]:
     """Show one condition or contrast whose maps are (voxels, scans)."""
     overall = over_time(result, "mean_effects", name)
+    if "effect" not in overall:  # a contrast of several expressions
+        return [
+            Text("This is asked of the means over the session."),
+            *activation_blocks(result, name),
+        ]
     active = result.values("active", name) > 0
     ever, noun = active.max(axis=1), place_noun(result)
     score = overall["effect"] / overall["effect_sd"]
