@@ -13,13 +13,15 @@ RELEASED = json.loads(Path(__file__).with_name("interface-0.1.0.json").read_byte
 
 def broken_call(words, function):
     """Why a call that suited the parameters ``words`` would now fail or mean something else."""
+    unnamed = words[: words.index("/")] if "/" in words else []
+    words = [word for word in words if word != "/"]
     by_position = [word.rstrip("=") for word in words[: [*words, "*"].index("*")]]
-    every = [word.rstrip("=") for word in words if word != "*"]
+    every = [word.rstrip("=") for word in words[len(unnamed) :] if word != "*"]
     required = [name for name in every if name in words]
     signature = inspect.signature(function)
     try:
-        signature.bind(**dict.fromkeys(every))
-        signature.bind(**dict.fromkeys(required))
+        signature.bind(*unnamed, **dict.fromkeys(every))
+        signature.bind(*unnamed, **dict.fromkeys(required))
         given = list(signature.bind_partial(*by_position).arguments)
     except TypeError as error:
         return str(error)

@@ -31,6 +31,8 @@ def parameters(value):
             words.append("*")
         if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD):
             words.append(one.name + ("" if one.default is one.empty else "="))
+        if one.kind == one.POSITIONAL_ONLY:
+            words = [*(word for word in words if word != "/"), "/"]
     return words
 
 
