@@ -139,7 +139,7 @@ def test_a_contrast_claims_no_more_certainty_than_its_draws_give():
     result = made_up_result()
     result.contrast("face - house")
     text = Page(render(result)).text
-    contrasts = text[text.index("The evidence that face - house > 0") :]
+    contrasts = text[text.index("The evidence that face - house") :]
     assert "> 0.950" in contrasts and "> 0.999" not in contrasts
 
 
