@@ -45,6 +45,7 @@ def write_study(folder: Path, scans: int) -> None:
         volumes[inside, scan] = 1000 + 20 * row @ effect + random.normal(0, 10, inside.sum())
     bold = nib.Nifti1Image(volumes, mask.affine)
     bold.set_sform(mask.affine, "mni")
+    bold.header.set_zooms((2, 2, 2, TR))
     with igzip.open(folder / "bold.nii.gz", "wb", compresslevel=1) as file:
         file.write(bold.to_bytes())
     mask.to_filename(folder / "mask.nii.gz")
