@@ -13,6 +13,7 @@ from ...models.ising import neighbour_sum
 from ...models.noise import level_precision
 from .._algebra import product, weighted_sum
 from ._conjugate import expect_sticks
+from ._places import update_range
 from ._voxels import (
     Evidence,
     Moments,
@@ -36,10 +37,13 @@ class Expected(NamedTuple):
     Attributes:
         atoms: (conditions, atoms) E[log ξ], E[φ] and E[φ²].
         sparsity: (conditions,) E[d].
+        levels: (conditions, levels, voxels) q(level), which takes its place if subjects share
+            places.
     """
 
     atoms: Slab
     sparsity: jax.Array
+    levels: Any = None
 
 
 class Voxels(NamedTuple):
@@ -63,22 +67,25 @@ class Local(NamedTuple):
         voxels: q(γ, c, λ) and q(ψ, α).
         counts: (conditions, components) expected voxels in each component, which define q(π).
         assignment: (conditions, components, atoms) q(s).
+        ranges: (conditions, ranges) q(range), if subjects share places.
     """
 
     voxels: Voxels
     counts: jax.Array
     assignment: jax.Array
+    ranges: Any = None
 
 
 class Contribution(NamedTuple):
     """What subjects add to the population's statistics.
 
     Attributes:
-        atoms: (atoms,) for one condition: components that use each atom, and their evidence.
-        atom_voxels: (atoms,) for that condition: expected active voxels on each atom.
+        atoms: (conditions, atoms) components that use each atom, and their evidence.
+        atom_voxels: (conditions, atoms) expected active voxels on each atom.
         active: (conditions,) expected number of active voxels.
         observed: (conditions,) number of voxels that could be.
         elbo: Their terms of the ELBO.
+        membership: If subjects share places, what one says of them. It does not add up.
     """
 
     atoms: Evidence
@@ -86,6 +93,7 @@ class Contribution(NamedTuple):
     active: jax.Array
     observed: jax.Array
     elbo: jax.Array
+    membership: Any = None
 
 
 class _Conditionals(NamedTuple):
@@ -109,17 +117,26 @@ def start_subject(subject: Subject, shared: Shared, components: int) -> Local:
     by_condition = zeros(conditions)
     moments = Moments(by_condition, by_condition, zeros(conditions, conditions), *[zeros()] * 3)
     assignment = jax.nn.one_hot(jnp.arange(components) % atoms, atoms)
+    ranges = None
+    if (places := shared.prior.places) is not None:
+        ranges = jnp.zeros((conditions, len(places.sparsity))).at[:, 0].set(1)
     return Local(
         Voxels(moments, zeros(conditions, len(shared.basis)), precision),
         jnp.ones((conditions, components)),
         jnp.broadcast_to(assignment, (conditions, components, atoms)),
+        ranges,
     )
 
 
 def update_subject(
-    subject: Subject, local: Local, expected: Expected, condition: jax.Array, shared: Shared
+    subject: Subject,
+    local: Local,
+    expected: Expected,
+    condition: jax.Array | None,
+    shared: Shared,
+    fit_range: jax.Array | bool = True,
 ) -> tuple[Local, Contribution]:
-    """Update every voxel, then one condition's components.
+    """Update every voxel, then one condition's components, or with ``None`` all conditions'.
 
     The ELBO is that between the two. Conditions are to be taken in falling order, wrapping
     round, so that the voxels' update begins with the one whose components changed last.
@@ -128,28 +145,58 @@ def update_subject(
     components = Slab(
         log_weight, *(einsum("pck,pk->pc", local.assignment, one) for one in expected.atoms[1:])
     )
+    sparsity = _expected_sparsity(subject, local, expected, shared.prior)
+    last = jnp.int32(0) if condition is None else condition
     voxels, evidence, elbo = _update_voxels(
-        subject, local.voxels, components, expected.sparsity, condition, shared
+        subject, local.voxels, components, sparsity, last, shared
     )
     observed = jnp.sum(subject.observed, axis=(0, 2), dtype=float)
     active = jnp.sum(voxels.moments.probability, axis=(0, 2), dtype=float)
     assigned = jax.scipy.special.entr(local.assignment)
     assigned += local.assignment * expected.atoms.log_weight[:, None]
     elbo += jnp.sum((observed > 0) * (jnp.sum(assigned, axis=(1, 2)) - divergence))
-    elbo += jnp.sum(expected.sparsity * active)
+    ranges, membership = local.ranges, None
+    if shared.prior.places is None:
+        elbo += jnp.sum(expected.sparsity * active)
+    else:
+        own = (_by_condition(voxels.moments.probability), _by_condition(subject.observed))
+        ranges, membership, gain = update_range(
+            shared.prior.places, expected.levels, *cast(own, subject.energy), ranges, fit_range
+        )
+        elbo += gain
 
-    atoms = Slab(*(one[condition] for one in expected.atoms))
     terms = jnp.stack([jnp.ones_like(evidence.score), evidence.score, -evidence.information / 2])
-    assignment = jax.nn.softmax(product(terms.T, jnp.stack(atoms)))
-    uses = evidence._replace(size=jnp.full_like(evidence.size, observed[condition] > 0))
-    local = Local(
-        voxels,
-        local.counts.at[condition].set(evidence.size),
-        local.assignment.at[condition].set(assignment),
-    )
-    by_atom = Evidence(*einsum("ec,ck->ek", jnp.stack(uses), assignment))
-    atom_voxels = einsum("c,ck->k", evidence.size, assignment)
-    return local, Contribution(by_atom, atom_voxels, active, observed, elbo)
+    assignment = jax.nn.softmax(einsum("epc,epk->pck", terms, jnp.stack(expected.atoms)))
+    uses = evidence._replace(size=jnp.ones_like(evidence.size) * (observed > 0)[:, None])
+    own = replace_rows((local.counts, local.assignment), (evidence.size, assignment), condition)
+    local = Local(voxels, *own, ranges)
+    by_atom = Evidence(*einsum("epc,pck->epk", jnp.stack(uses), assignment))
+    atom_voxels = einsum("pc,pck->pk", evidence.size, assignment)
+    return local, Contribution(by_atom, atom_voxels, active, observed, elbo, membership)
+
+
+def replace_rows(old: Any, new: Any, condition: jax.Array | None) -> Any:
+    """Take one condition's row of each array from ``new``, or with ``None`` every row."""
+    if condition is None:
+        return new
+    return jax.tree.map(lambda kept, fresh: kept.at[condition].set(fresh[condition]), old, new)
+
+
+def _by_condition(values: jax.Array) -> jax.Array:
+    """(blocks, conditions, width) to (conditions, voxels)."""
+    return jnp.swapaxes(values, 0, 1).reshape(values.shape[1], -1)
+
+
+def _expected_sparsity(
+    subject: Subject, local: Local, expected: Expected, prior: Prior
+) -> jax.Array:
+    """(blocks, conditions, width) E[d]."""
+    blocks, conditions, width = subject.observed.shape
+    if prior.places is None:
+        return jnp.broadcast_to(expected.sparsity[:, None], subject.observed.shape)
+    by_level = product(local.ranges, prior.places.sparsity)
+    sparsity = einsum("pl,plv->pv", by_level, expected.levels)
+    return sparsity.reshape(conditions, blocks, width).swapaxes(0, 1)
 
 
 def _update_voxels(
@@ -160,11 +207,11 @@ def _update_voxels(
     condition: jax.Array,
     shared: Shared,
 ) -> tuple[Voxels, Evidence, jax.Array]:
-    """Visit each block; also return one condition's evidence by component, and the ELBO terms."""
+    """Visit each block; also return (conditions, components) evidence, and the ELBO terms."""
     components = cast(components, subject.energy)
-    update = functools.partial(_update_block, components, sparsity, condition, shared)
-    active = jnp.swapaxes(voxels.moments.probability, 0, 1).reshape(len(sparsity), -1)
-    state = (voxels.effect_by_delay, voxels.precision)
+    update = functools.partial(_update_block, components, condition, shared)
+    active = _by_condition(voxels.moments.probability)
+    state = (voxels.effect_by_delay, voxels.precision, sparsity)
     active, (voxels, evidence, elbo) = scan_blocks(
         update, active, subject, shared.neighbours, state
     )
@@ -176,19 +223,18 @@ def _update_voxels(
 
 def _update_block(
     components: Slab,
-    sparsity: jax.Array,
     condition: jax.Array,
     shared: Shared,
     active: jax.Array,
     block: Subject,
     neighbours: jax.Array,
-    state: tuple[jax.Array, jax.Array],
+    state: tuple[jax.Array, ...],
 ) -> tuple[jax.Array, tuple[Voxels, jax.Array, jax.Array]]:
-    effect_by_delay, old_precision = state
+    effect_by_delay, old_precision, sparsity = state
     prior, basis = shared.prior, shared.basis
     log_odds = prior_log_odds(active, neighbours, block.observed, sparsity, prior.coupling)
     row = functools.partial(quadratic_row, block, old_precision, basis)
-    given, weights, scale = _fit_conditions(components, log_odds, row, effect_by_delay, condition)
+    given, weights, scales = _fit_conditions(components, log_odds, row, effect_by_delay, condition)
     delay, log_mass = normalise(given.log_mass)
 
     effect, conditions = delay * given.effect, jnp.arange(len(log_odds))
@@ -209,11 +255,17 @@ def _update_block(
     elbo = log_evidence + log_mass - jnp.log(len(delay)) - old_likelihood
     elbo -= jnp.sum(log_odds * moments.probability, axis=0)
 
-    score, information = quadratic_row(block, precision, basis, condition)
-    score -= explained(given.effect, information, conditions != condition)
-    share = delay * scale
-    terms = (share, share * score, share * information[condition])
-    evidence = jnp.stack([product(weights.reshape(len(weights), -1), t.ravel()) for t in terms])
+    def gather(parts: tuple[jax.Array, ...]) -> jax.Array:
+        condition, weights, scale = parts
+        score, information = quadratic_row(block, precision, basis, condition)
+        score -= explained(given.effect, information, conditions != condition)
+        share, weights = delay * scale, weights.reshape(len(weights), -1)
+        terms = (share, share * score, share * information[condition])
+        return jnp.stack([product(weights, term.ravel()) for term in terms])
+
+    visited = (conditions + condition + 1) % len(conditions)
+    evidence = _each(lambda _, parts: (None, gather(parts)), None, (visited, weights, scales))[1]
+    evidence = evidence[jnp.argsort(visited)].swapaxes(0, 1)
     voxels = Voxels(moments, given.effect, precision)
     return moments.probability, (voxels, evidence, jnp.where(block.observed.any(axis=0), elbo, 0))
 
@@ -227,13 +279,13 @@ def _fit_conditions(
 ) -> tuple[_Conditionals, jax.Array, jax.Array]:
     """Set q(γ, c | λ) for each condition in turn.
 
-    For the ``last`` it is also returned in full, as the product of (components, delays, width)
-    weights and a (delays, width) scale.
+    The turns end with ``last``. Each one's is also returned in full, in that order, as the product
+    of (components, delays, width) weights and a (delays, width) scale.
     """
     conditions = len(effect)
     turn = (jnp.arange(conditions) - last - 1) % conditions
 
-    def fit(condition: jax.Array, given: _Conditionals) -> Any:
+    def fit(given: _Conditionals, condition: jax.Array) -> Any:
         score, information = row(condition)
         earlier = explained(given.effect, information, turn < turn[condition])
         later = explained(given.effect, information, turn > turn[condition])
@@ -250,14 +302,19 @@ def _fit_conditions(
             # The overlap with later conditions is given back: they will count it, up to date.
             given.log_mass + jax.nn.softplus(log_ratio) + scale * mean * later,
         )
-        return given, weights, scale
+        return given, (weights, scale)
 
     given = _Conditionals(effect, effect, effect, jnp.zeros_like(effect[0]))
-    if conditions > 1:
-        given = lax.fori_loop(
-            1, conditions, lambda step, given: fit((last + step) % conditions, given)[0], given
-        )
-    return fit(last, given)
+    given, (weights, scales) = _each(fit, given, (jnp.arange(conditions) + last + 1) % conditions)
+    return given, weights, scales
+
+
+def _each(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """``lax.scan``, but with no loop, and so no copy, for a single row."""
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return lax.scan(step, carry, rows)
+    carry, outputs = step(carry, jax.tree.map(lambda one: one[0], rows))
+    return carry, jax.tree.map(lambda one: one[None], outputs)
 
 
 def _expected_residual(

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from ...models.group.prior import Prior
 from ._conjugate import expect_atoms, expect_sticks, mean_weights, sparsity_logits
 from ._local import Expected
+from ._places import expect_levels, mean_sparsity, start_field
 from ._voxels import Evidence, Moments, Slab, einsum, normalise
 from .data import Shared
 
@@ -23,11 +24,13 @@ class Population(NamedTuple):
         atoms: (conditions, atoms) components that use each atom, and their evidence.
         active: (conditions,) expected number of active voxels.
         observed: (conditions,) number of voxels that could be.
+        field: What takes the place of those two if subjects share places.
     """
 
     atoms: Evidence
     active: jax.Array
     observed: jax.Array
+    field: Any = None
 
 
 class Summary(NamedTuple):
@@ -65,14 +68,23 @@ class Fit(NamedTuple):
 
 
 def start_population(shared: Shared, observed: ArrayLike) -> Population:
-    """Atoms and sparsity at their rough estimates, given (conditions,) numbers of voxels."""
-    start = shared.start
-    observed = jnp.asarray(observed, float)
+    """Atoms and sparsity at their rough estimates.
+
+    Args:
+        shared: What all subjects have in common.
+        observed: (conditions, voxels) subjects with data, in the order of the flattened blocks.
+            Unless subjects share places, the (conditions,) sums will do.
+    """
+    start, places = shared.start, shared.prior.places
+    by_voxel = jnp.asarray(observed, float).reshape(len(start.atoms), -1)
+    observed, field = jnp.sum(by_voxel, axis=1), None
+    if places is not None:
+        field = start_field(places, start, by_voxel)
     information = (
         jnp.ones(start.atoms.shape) * _START_PRECISION / start.standard_error[:, None] ** 2
     )
     atoms = Evidence(jnp.ones(start.atoms.shape), information * start.atoms, information)
-    return Population(atoms, start.active_share * observed, observed)
+    return Population(atoms, start.active_share * observed, observed, field)
 
 
 def expect(population: Population, prior: Prior) -> tuple[Expected, jax.Array]:
@@ -82,11 +94,18 @@ def expect(population: Population, prior: Prior) -> tuple[Expected, jax.Array]:
     effect, square, atom_divergence = expect_atoms(
         score, information, prior.slab_variance[:, None], prior.smallest_effect[:, None]
     )
+    atoms = Slab(log_weight, effect, square)
+    elbo = -jnp.sum(stick_divergence) - jnp.sum(atom_divergence)
+    if prior.places is not None:
+        levels, divergence = expect_levels(prior.places, population.field)
+        weight = prior.places.concentration + population.field.counts
+        weight /= jnp.sum(weight, axis=1, keepdims=True)
+        sparsity = mean_sparsity(weight, prior.places.sparsity[0])
+        return Expected(atoms, sparsity, levels), elbo - divergence
     logits = sparsity_logits(prior.sparsity, population.active, population.observed)
     weights, log_mass = normalise(logits.T)
     sparsity = einsum("v,vp->p", prior.sparsity.values, weights)
-    elbo = jnp.sum(log_mass - sparsity * population.active - stick_divergence)
-    return Expected(Slab(log_weight, effect, square), sparsity), elbo - jnp.sum(atom_divergence)
+    return Expected(atoms, sparsity), elbo + jnp.sum(log_mass - sparsity * population.active)
 
 
 def summarise(population: Population, expected: Expected, prior: Prior) -> Summary:

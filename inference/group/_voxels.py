@@ -105,9 +105,9 @@ def prior_log_odds(
     sparsity: jax.Array,
     coupling: jax.Array,
 ) -> jax.Array:
-    """(..., width) d + e Σ γ over a block's neighbours, from the field of :func:`scan_blocks`."""
+    """(..., width) d + e Σ γ over a block's neighbours, from a field that ends in a zero."""
     sparsity, coupling = cast((sparsity, coupling), active)
-    log_odds = sparsity[..., None] + coupling * neighbour_sum(active, neighbours, padded=True)
+    log_odds = sparsity + coupling * neighbour_sum(active, neighbours, padded=True)
     return lax.optimization_barrier(jnp.where(observed, log_odds, _NEVER))
 
 

@@ -59,11 +59,14 @@ class Start(NamedTuple):
         atoms: (conditions, atoms); their number is the truncation across subjects.
         standard_error: (conditions,) of a typical voxel's effect.
         active_share: (conditions,) of all voxels.
+        levels: (conditions, levels, blocks × width) a first log likelihood of the voxels' levels,
+            for the variational methods if subjects share places.
     """
 
     atoms: Array
     standard_error: Array
     active_share: Array
+    levels: Array = None
 
 
 class Shared(NamedTuple):
@@ -74,12 +77,14 @@ class Shared(NamedTuple):
         start: The starting point.
         basis: (delays, rank), as in the statistics.
         neighbours: (blocks, degree, width), from :class:`Blocks`.
+        traced: Positions in the flattened blocks at which the sampler keeps every draw.
     """
 
     prior: Prior
     start: Start
     basis: Array
     neighbours: Array
+    traced: Array = None
 
 
 class Data(NamedTuple):
@@ -119,6 +124,12 @@ class Blocks(NamedTuple):
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """(..., voxels) to (blocks, ..., width)."""
         return np.stack([np.take(values, members, axis=-1) for members in self.members])
+
+    def tally(self, observed: np.ndarray) -> np.ndarray:
+        """(subjects, conditions, voxels) booleans to (conditions, blocks, width) their sums."""
+        counts = np.zeros((observed.shape[1], self.members.size))
+        counts[:, self.position] = observed.sum(axis=0)
+        return counts.reshape(-1, *self.members.shape)
 
     def collect(self, values: np.ndarray) -> np.ndarray:
         """(subjects, blocks, ..., width) to (subjects, ..., voxels)."""

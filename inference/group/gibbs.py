@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ...models.group.prior import Prior
 from ...models.noise import level_precision
 from ...models.statistics import Statistics
 from .. import _random
-from .._algebra import product, residual_energy, weighted_sum
+from .._algebra import product, residual_energy, take_block, weighted_sum
 from ..runner import Record, Sampler
 from ._conjugate import draw_atoms, draw_sticks, sparsity_logits
+from ._density import effects, log_density
+from ._places import draw_levels, draw_places, mean_sparsity
 from ._voxels import (
     Evidence,
     Moments,
@@ -26,7 +29,6 @@ from ._voxels import (
     normalise,
     prior_log_odds,
     quadratic_row,
-    scan_blocks,
     slab_log_ratio,
     weigh_slab,
 )
@@ -42,6 +44,8 @@ __all__ = [
     "sampler",
 ]
 
+_UNCLIPPED_SWEEPS = 40
+
 
 class Hierarchy(NamedTuple):
     """All that lies above the voxels; every array has conditions on its first axis.
@@ -51,7 +55,10 @@ class Hierarchy(NamedTuple):
         atom_log_weight: (·, atoms) log ξ.
         assignment: (·, subjects, components) s, each component's atom.
         component_log_weight: (·, subjects, components) log π.
-        sparsity: (·,) d.
+        sparsity: (·,) d; if subjects share places, the one value that stands for all levels.
+        level_log_weight: (·, levels) log w, if subjects share places. The voxels' levels are drawn
+            whenever they are needed, and not kept.
+        ranges: (·, subjects) each subject's range of levels, likewise.
     """
 
     atoms: jax.Array
@@ -59,6 +66,8 @@ class Hierarchy(NamedTuple):
     assignment: jax.Array
     component_log_weight: jax.Array
     sparsity: jax.Array
+    level_log_weight: Any = None
+    ranges: Any = None
 
 
 class GibbsState(NamedTuple):
@@ -97,7 +106,15 @@ class _Slabs(NamedTuple):
     effects: jax.Array  # (conditions, components)
     by_component: Slab
     by_atom: Slab
-    sparsity: jax.Array
+
+
+class _Odds(NamedTuple):
+    """One subject's block, given all but one condition's effects; each is (delays, width)."""
+
+    rest: jax.Array  # the other conditions' log likelihood ratio
+    log_odds: jax.Array  # of γ = 1, but for d
+    score: jax.Array
+    information: jax.Array
 
 
 def init(key: jax.Array, data: Data, components: int = 20) -> GibbsState:
@@ -118,6 +135,12 @@ def init(key: jax.Array, data: Data, components: int = 20) -> GibbsState:
         jnp.full(shape, -jnp.log(components)),
         jnp.clip(sparsity, prior.sparsity.values[0], prior.sparsity.values[-1]),
     )
+    if prior.places is not None:
+        spread = _random.normal(sparsity_key, (conditions, len(prior.places.concentration)))
+        hierarchy = hierarchy._replace(
+            level_log_weight=jax.nn.log_softmax(spread.astype(float)),
+            ranges=jnp.zeros((conditions, subjects), jnp.int32),
+        )
 
     energy, dof = data.subjects.energy, data.subjects.dof
     memory = cast(
@@ -167,7 +190,15 @@ def as_top_level_api(data: Data, components: int = 20) -> Any:
 @functools.cache
 def sampler(components: int = 20) -> Sampler:
     """The kernel as :func:`~boldjax.inference.runner.run_chains` takes it."""
-    return Sampler(functools.partial(init, components=components), build_kernel(), _record)
+    return Sampler(functools.partial(init, components=components), build_kernel(), _record, _unclip)
+
+
+def _unclip(state: GibbsState, info: GibbsInfo, sweep: jax.Array, data: Data) -> GibbsState:
+    """Keep the ranges open early in the warm-up: one that closes before places emerge stays so."""
+    if state.hierarchy.ranges is None:
+        return state
+    ranges = jnp.where(sweep < _UNCLIPPED_SWEEPS, 0, state.hierarchy.ranges)
+    return state._replace(hierarchy=state.hierarchy._replace(ranges=ranges))
 
 
 def _record(state: GibbsState, info: GibbsInfo, data: Data) -> Record:
@@ -183,31 +214,40 @@ def _record(state: GibbsState, info: GibbsInfo, data: Data) -> Record:
         "atom": hierarchy.atoms,
         "atom_weight": jnp.exp(hierarchy.atom_log_weight),
         "atom_voxels": info.atom_voxels,
+        "lp": log_density(state, data),
     }
+    if (traced := data.shared.traced) is not None:
+        trace |= _trace_voxels(state, data, traced)
     return Record(trace, info.moments._asdict(), {})
+
+
+def _trace_voxels(state: GibbsState, data: Data, traced: jax.Array) -> dict[str, jax.Array]:
+    """Means over the subjects who have data, at some positions in the flattened blocks."""
+    block, slot = jnp.divmod(traced, state.delay.shape[-1])
+    component, observed = (
+        jnp.moveaxis(one[:, block, :, slot], 0, -1)
+        for one in (state.component, data.subjects.observed)
+    )
+    count, has_data = jnp.maximum(jnp.sum(observed, axis=0), 1), jnp.any(observed, axis=1)
+    delay = data.shared.prior.delays[state.delay[:, block, slot]]
+    return {
+        "effect": jnp.sum(effects(component, state.hierarchy), axis=0) / count,
+        "prevalence": jnp.sum(component >= 0, axis=0) / count,
+        "delay": jnp.sum(delay * has_data, axis=0) / jnp.maximum(jnp.sum(has_data, axis=0), 1),
+    }
 
 
 def _draw_condition(
     key: jax.Array, condition: jax.Array, state: GibbsState, data: Data
 ) -> tuple[GibbsState, tuple[Moments, jax.Array]]:
     """Draw one condition's voxels, the delays and noise, then that condition's hierarchy."""
-    voxel_key, hierarchy_key = _random.split(key)
-    keys = _random.split(voxel_key, len(state.delay))
-    voxels, moments, evidence = map_subjects(
-        functools.partial(_draw_subject, condition=condition, shared=data.shared),
-        data.subjects,
-        keys,
-        tuple(state[:4]),
-        cast(_subject_slabs(state.hierarchy, condition), state.variance),
-    )
-    observed = jnp.sum(jnp.sum(data.subjects.observed, axis=(0, 1, 3))[condition])
-    drawn, atom_voxels = _draw_hierarchy(
-        hierarchy_key,
-        Hierarchy(*(one[condition] for one in state.hierarchy)),
-        evidence,
-        observed,
-        condition,
-        data.shared,
+    voxel_key, hierarchy_key, sparsity_key = _random.split(key, 3)
+    active, voxels, moments, evidence = _draw_voxels(voxel_key, condition, state, data)
+    old = take_block(state.hierarchy, condition)
+    drawn, atom_voxels = _draw_hierarchy(hierarchy_key, old, evidence, condition, data.shared)
+    observed = cast(jnp.asarray(data.subjects.observed)[:, :, condition], active)
+    drawn = _draw_sparsity(
+        sparsity_key, drawn, active, observed.reshape(active.shape), data.shared.prior
     )
     hierarchy = jax.tree.map(
         lambda all, one: all.at[condition].set(one.astype(all.dtype)), state.hierarchy, drawn
@@ -218,66 +258,115 @@ def _draw_condition(
 def _subject_slabs(hierarchy: Hierarchy, condition: jax.Array) -> _Slabs:
     """Each subject's slab, with subjects on the first axis."""
     uses = jax.nn.one_hot(hierarchy.assignment, hierarchy.atoms.shape[1])
-    effects = einsum("psck,pk->spc", uses, hierarchy.atoms)
+    values = einsum("psck,pk->spc", uses, hierarchy.atoms)
     log_weight = hierarchy.component_log_weight[condition]
     atom_weight = einsum("sc,sck->sk", jnp.exp(log_weight), uses[condition])
     atoms = jnp.broadcast_to(hierarchy.atoms[condition], atom_weight.shape)
     return _Slabs(
-        effects,
-        Slab(log_weight, effects[:, condition], effects[:, condition] ** 2),
+        values,
+        Slab(log_weight, values[:, condition], values[:, condition] ** 2),
         Slab(jnp.log(atom_weight), atoms, atoms**2),
-        jnp.full(len(effects), hierarchy.sparsity[condition]),
     )
 
 
-def _draw_subject(
-    subject: Subject,
-    key: jax.Array,
-    voxels: tuple[jax.Array, ...],
+def _draw_voxels(
+    key: jax.Array, condition: jax.Array, state: GibbsState, data: Data
+) -> tuple[jax.Array, tuple[jax.Array, ...], Moments, Evidence]:
+    """Visit each block in all subjects; the first result is their (subjects, voxels) γ."""
+    subjects, shared = jax.tree.map(jnp.asarray, data)
+    count, blocks, width = state.delay.shape
+    hierarchy, places = take_block(state.hierarchy, condition), shared.prior.places
+    slabs = cast(_subject_slabs(state.hierarchy, condition), state.variance)
+
+    def visit(active: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
+        index, key = inputs
+        keys = _random.split(key, count + 1)
+        energy, cross, observed, *voxels = (
+            lax.dynamic_index_in_dim(whole, index, 1, False)
+            for whole in (*subjects[:3], state.component, state.variance, state.memory)
+        )
+        block = subjects._replace(energy=energy, cross=cross, observed=observed)
+        seen = observed[:, condition]
+        pull = prior_log_odds(
+            active, shared.neighbours[index], seen, jnp.zeros(()), shared.prior.coupling
+        )
+        weigh = functools.partial(_weigh_block, condition=condition, shared=shared)
+        odds, log_ratio = map_subjects(weigh, block, slabs, voxels, pull)
+        if places is None:
+            sparsity = jnp.full_like(pull, hierarchy.sparsity)
+        else:
+            sparsity = draw_levels(
+                keys[-1], places, *hierarchy[-2:], log_ratio, cast(seen, log_ratio)
+            )
+        draw = functools.partial(_draw_block, condition=condition, shared=shared)
+        own, outputs = map_subjects(draw, block, slabs, voxels[0], odds, sparsity, keys[:-1])
+        return lax.dynamic_update_slice_in_dim(active, own, index * width, axis=1), outputs
+
+    active = cast(state.component[:, :, condition] >= 0, state.variance).reshape(count, -1)
+    turns = (jnp.arange(blocks), _random.split(key, blocks))
+    active, (*by_block, evidence) = lax.scan(visit, jnp.pad(active, ((0, 0), (0, 1))), turns)
+    voxels, moments = jax.tree.map(lambda one: one.swapaxes(0, 1), by_block)
+    by_component = jnp.sum(evidence, axis=0, dtype=float).swapaxes(0, 1)
+    return active[:, :-1], voxels, moments, Evidence(*by_component)
+
+
+def _other_effects(
+    slabs: _Slabs, component: jax.Array, condition: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """(conditions, 1) true at ``condition``, and the (conditions, width) effects with 0 there."""
+    own = (jnp.arange(len(component)) == condition)[:, None]
+    values = jnp.take_along_axis(slabs.effects, jnp.maximum(component, 0), axis=1)
+    return own, jnp.where(own | (component < 0), 0, values)
+
+
+def _given_others(
+    block: Subject, precision: jax.Array, basis: jax.Array, others: jax.Array, condition: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """One condition's (delays, width) score and information."""
+    score, information = quadratic_row(block, precision, basis, condition)
+    among = jnp.arange(len(others)) != condition
+    return score - explained(others, information, among), information[condition]
+
+
+def _weigh_block(
+    block: Subject,
     slabs: _Slabs,
+    voxels: list[jax.Array],
+    pull: jax.Array,
     *,
     condition: jax.Array,
     shared: Shared,
-) -> tuple[tuple[jax.Array, ...], Moments, Evidence]:
-    component, _, variance, memory = voxels
-    _, (voxels, moments, evidence) = scan_blocks(
-        functools.partial(_draw_block, slabs, condition, shared),
-        cast(component[:, condition] >= 0, variance).ravel(),
-        subject,
-        shared.neighbours,
-        (_random.split(key, len(component)), component, variance, memory),
-    )
-    return voxels, moments, Evidence(*jnp.sum(evidence, axis=0, dtype=float))
+) -> tuple[_Odds, jax.Array]:
+    """Sum out the atom; also return the (width,) log odds with λ summed out too."""
+    component, variance, memory = voxels
+    _, others = _other_effects(slabs, component, condition)
+    precision = level_precision(memory, len(block.dof)) / variance
+    score, information = _given_others(block, precision, shared.basis, others, condition)
+    rest = _log_ratio(block, precision, shared.basis, others) if len(others) > 1 else 0 * score
+    rest -= jnp.max(rest, axis=0)
+    log_odds = pull + slab_log_ratio(slabs.by_atom, score, information)
+    log_ratio = normalise(rest + log_odds)[1] - normalise(rest)[1]
+    return _Odds(rest, log_odds, score, information), log_ratio
 
 
 def _draw_block(
+    block: Subject,
     slabs: _Slabs,
+    component: jax.Array,
+    odds: _Odds,
+    sparsity: jax.Array,
+    key: jax.Array,
+    *,
     condition: jax.Array,
     shared: Shared,
-    active: jax.Array,
-    block: Subject,
-    neighbours: jax.Array,
-    state: tuple[jax.Array, ...],
 ) -> tuple[jax.Array, tuple[tuple[jax.Array, ...], Moments, jax.Array]]:
-    key, component, variance, memory = state
     delay_key, active_key, component_key, noise_key = _random.split(key, 4)
     prior, basis = shared.prior, shared.basis
-    own = (jnp.arange(len(component)) == condition)[:, None]
-    effects = jnp.take_along_axis(slabs.effects, jnp.maximum(component, 0), axis=1)
-    others = jnp.where(own | (component < 0), 0, effects)
-
-    def given_others(precision: jax.Array) -> tuple[jax.Array, jax.Array]:
-        score, information = quadratic_row(block, precision, basis, condition)
-        return score - explained(others, information, ~own), information[condition]
+    own, others = _other_effects(slabs, component, condition)
 
     # λ with γ and the atom summed out, then γ, then the component.
-    precision = level_precision(memory, len(block.dof)) / variance
-    score, information = given_others(precision)
-    rest = _log_ratio(block, precision, basis, others) if len(others) > 1 else 0 * score
-    log_odds = prior_log_odds(
-        active, neighbours, block.observed[condition], slabs.sparsity, prior.coupling
-    )
-    log_odds += slab_log_ratio(slabs.by_atom, score, information)
+    rest, log_odds, score, information = odds
+    log_odds += sparsity
     if_inactive, if_active = jnp.split(normalise(jnp.concatenate([rest, rest + log_odds]))[0], 2)
     delay_weights, probability = if_inactive + if_active, jnp.sum(if_active, axis=0)
     delay = _random.choose(delay_key, delay_weights)
@@ -295,7 +384,8 @@ def _draw_block(
     residual = residual_energy(statistics, effect, delay)
     variance, memory, mean_variance = _draw_noise(noise_key, residual, block.dof, shared)
 
-    score, information = given_others(level_precision(memory, len(block.dof)) / variance)
+    precision = level_precision(memory, len(block.dof)) / variance
+    score, information = _given_others(block, precision, basis, others, condition)
     terms = jnp.stack([jnp.ones_like(variance), at_delay(score), at_delay(information)])
     members = jax.nn.one_hot(chosen, len(weights), dtype=terms.dtype, axis=0)
     evidence = einsum("ew,cw->ec", terms, members)
@@ -306,7 +396,7 @@ def _draw_block(
     row = jnp.where(own, square, mean * others)
     moments = Moments(probability, mean, row, mean_delay, mean_variance, memory)
     voxels = (jnp.where(own, chosen, component), delay, variance, memory)
-    return cast(is_active, active), (voxels, moments, evidence)
+    return cast(is_active, variance), (voxels, moments, evidence)
 
 
 def _log_ratio(
@@ -335,12 +425,11 @@ def _draw_hierarchy(
     key: jax.Array,
     old: Hierarchy,
     evidence: Evidence,
-    observed: jax.Array,
     condition: jax.Array,
     shared: Shared,
 ) -> tuple[Hierarchy, jax.Array]:
-    """Draw one condition's hierarchy from (subjects, components) evidence."""
-    keys, prior = _random.split(key, 6), shared.prior
+    """Draw one condition's slab from (subjects, components) evidence."""
+    keys, prior = _random.split(key, 5), shared.prior
     occupied = evidence.size > 0
     # As a squared distance, the likelihood keeps its precision when the evidence is strong.
     estimate = evidence.score / jnp.where(evidence.information > 0, evidence.information, 1)
@@ -359,9 +448,25 @@ def _draw_hierarchy(
     assignment = jnp.where(occupied, assignment, _random.choose(keys[3], weights))
 
     component_log_weight = draw_sticks(keys[4], evidence.size, prior.subject_concentration)
-    logits = sparsity_logits(prior.sparsity, jnp.sum(evidence.size), observed)
-    index = jnp.argmax(logits + _random.gumbel(keys[5], logits.shape))
-    sparsity = jnp.asarray(prior.sparsity.values)[index]
     return Hierarchy(
-        atoms, atom_log_weight, assignment, component_log_weight, sparsity
+        atoms, atom_log_weight, assignment, component_log_weight, *old[4:]
     ), atom_voxels
+
+
+def _draw_sparsity(
+    key: jax.Array, old: Hierarchy, active: jax.Array, observed: jax.Array, prior: Prior
+) -> Hierarchy:
+    """Draw one condition's d, or its places, given (subjects, voxels) γ and where data are."""
+    if prior.places is None:
+        counts = (jnp.sum(one, dtype=float) for one in (active, observed))
+        logits = sparsity_logits(prior.sparsity, *counts)
+        index = jnp.argmax(logits + _random.gumbel(key, logits.shape))
+        return old._replace(sparsity=jnp.asarray(prior.sparsity.values)[index])
+    log_weight, ranges = draw_places(
+        key, prior.places, old.level_log_weight, old.ranges, active, observed
+    )
+    by_subject = jnp.asarray(prior.places.sparsity)[ranges]
+    sparsity = mean_sparsity(
+        jnp.tile(jnp.exp(log_weight), len(ranges)) / len(ranges), by_subject.ravel()
+    )
+    return old._replace(sparsity=sparsity, level_log_weight=log_weight, ranges=ranges)

@@ -72,9 +72,13 @@ class Shards:
 
     def share(self, value: Any) -> list[Any]:
         """Every process's value, which may be anything that JSON holds."""
-        text = json.dumps(value).encode()
-        padded = np.frombuffer(text.ljust(int(self.exchange(len(text)).max())), np.uint8)
-        return [json.loads(row.tobytes()) for row in self.exchange(padded)]
+        return [json.loads(text) for text in self.share_bytes(json.dumps(value).encode())]
+
+    def share_bytes(self, content: bytes) -> list[bytes]:
+        """Every process's bytes, of any length."""
+        sizes = self.exchange(len(content))
+        rows = self.exchange(np.frombuffer(content.ljust(int(sizes.max())), np.uint8))
+        return [row[:size].tobytes() for row, size in zip(rows, sizes, strict=True)]
 
     def gather(self, own: PyTree) -> PyTree:
         """Join each process's host arrays, its subjects first, into (subjects, ...) ones."""

@@ -15,12 +15,13 @@ import numpy as np
 import optax
 from jax import lax
 from jax.sharding import Mesh
-from tqdm import tqdm
 
+from .._progress import progress_bar
 from ._local import Contribution, Expected, start_subject, update_subject
+from ._places import fit_counts, level_evidence
 from ._population import Fit, Population, Summary, expect, start_population, summarise
 from ._progress import Progress
-from ._voxels import Evidence, Moments, einsum, map_subjects
+from ._voxels import Moments, einsum, map_subjects
 from .data import Data, Shared, Subject, stack_subjects
 from .shards import Shards, identical_programs, per_shard
 
@@ -30,13 +31,16 @@ _LOCAL_PASSES = 25
 _LOCAL_TOLERANCE = 3e-4  # nats per voxel and condition
 _LEVEL = 2e-3  # the same
 _DELAY, _FORGETTING = 10.0, 0.7
+# Until the voxels' levels differ, each subject's range would close on one level, for good.
+_UNCLIPPED_STEPS = 8
 
 
 class SVIState(NamedTuple):
-    """The population's natural parameters, and the optimiser's state."""
+    """The population's natural parameters, the optimiser's state, and the steps taken."""
 
     population: Population
     optimiser: Any
+    steps: Any = 0
 
 
 class SVIInfo(NamedTuple):
@@ -61,9 +65,9 @@ def natural_gradient(learning_rate: float = 0.8) -> optax.GradientTransformation
 
 
 def init(shared: Shared, observed: jax.Array, optimiser: optax.GradientTransformation) -> SVIState:
-    """Start at the rough estimates, given the cohort's (conditions,) numbers of observed voxels."""
+    """Start at the rough estimates, given the cohort's ``observed``, as for :func:`run`."""
     population = start_population(shared, observed)
-    return SVIState(population, optimiser.init(population))
+    return SVIState(population, optimiser.init(population), jnp.int32(0))
 
 
 def build_kernel(
@@ -81,53 +85,55 @@ def build_kernel(
     """
 
     def fit_all(subjects: Subject, common: Any) -> Any:
-        expected, shared = common
-        return map_subjects(lambda one: _fit_subject(one, expected, shared, components), subjects)
+        return map_subjects(lambda one: _fit_subject(one, *common, components), subjects)
 
     def kernel(state: SVIState, batch: Data, weights: jax.Array) -> tuple[SVIState, SVIInfo]:
         old = state.population
         expected, elbo = expect(old, batch.shared.prior)
-        moments, contributions = per_shard(fit_all, mesh)(batch.subjects, (expected, batch.shared))
+        common = (expected, batch.shared, state.steps >= _UNCLIPPED_STEPS)
+        moments, contributions = per_shard(fit_all, mesh)(batch.subjects, common)
+        field = old.field
+        if (places := batch.shared.prior.places) is not None:
+            field = field._replace(evidence=level_evidence(contributions.membership, weights))
+            contributions = contributions._replace(membership=None)
         total = jax.tree.map(lambda one: einsum("s,s...->...", weights, one), contributions)
         # Scaling by the voxels seen keeps the active share below 1 when subjects differ in size.
         active = total.active * old.observed / jnp.maximum(total.observed, 1)
         target = Population(
-            total.atoms, jnp.where(total.observed > 0, active, old.active), old.observed
+            total.atoms, jnp.where(total.observed > 0, active, old.active), old.observed, field
         )
         gradient = jax.tree.map(jnp.subtract, old, target)
         updates, memory = optimiser.update(gradient, state.optimiser, old)
         info = SVIInfo(moments, contributions, elbo, summarise(old, expected, batch.shared.prior))
-        return SVIState(optax.apply_updates(old, updates), memory), info
+        new = optax.apply_updates(old, updates)
+        if places is not None:
+            new = new._replace(field=new.field._replace(counts=fit_counts(places, new.field)))
+        return SVIState(new, memory, state.steps + 1), info
 
     return kernel
 
 
 def _fit_subject(
-    subject: Subject, expected: Expected, shared: Shared, components: int
+    subject: Subject, expected: Expected, shared: Shared, fit_range: jax.Array, components: int
 ) -> tuple[Moments, Contribution]:
     """Ascend on one subject's factors until its ELBO settles."""
-    conditions = jnp.arange(len(expected.sparsity))
 
     def one_pass(carry: Any) -> Any:
         passes, _, local, before = carry
-        local, each = lax.scan(
-            lambda local, condition: update_subject(subject, local, expected, condition, shared),
-            local,
-            conditions,
-            reverse=True,
+        # The range waits for the second pass, when the noise no longer holds the signal.
+        local, after = update_subject(
+            subject, local, expected, None, shared, fit_range & (passes > 0)
         )
-        after = each._replace(active=each.active[0], observed=each.observed[0], elbo=each.elbo[0])
-        return passes + 1, after.elbo - before.elbo, local, after
+        return passes + 1, jnp.abs(after.elbo - before.elbo), local, after
 
     def unsettled(carry: Any) -> jax.Array:
         passes, gain, _, last = carry
         return (passes < _LOCAL_PASSES) & (gain > _LOCAL_TOLERANCE * jnp.sum(last.observed))
 
-    by_atom, by_condition = jnp.zeros_like(expected.atoms.effect), jnp.zeros(len(conditions))
-    nothing = Contribution(
-        Evidence(*[by_atom] * 3), by_atom, by_condition, by_condition, jnp.log(0.0)
-    )
-    start = (0, jnp.inf, start_subject(subject, shared, components), nothing)
+    local = start_subject(subject, shared, components)
+    like = jax.eval_shape(update_subject, subject, local, expected, None, shared)[1]
+    nothing = jax.tree.map(jnp.zeros_like, like)._replace(elbo=jnp.log(0.0))
+    start = (0, jnp.inf, local, nothing)
     _, _, local, contribution = lax.while_loop(unsettled, one_pass, start)
     return local.voxels.moments, contribution
 
@@ -152,7 +158,8 @@ def run(
     Args:
         subjects: This process's subjects; each is asked for only when it is in a batch.
         shared: What all subjects have in common.
-        observed: (conditions,) observed voxels in the whole cohort.
+        observed: (conditions, blocks, width) how many subjects of the whole cohort have data.
+            Unless subjects share places, the (conditions,) sums will do.
         shards: Where the subjects are. Each process draws its part of a batch from its own.
         components: The truncation within a subject.
         steps: Number of steps.
@@ -185,7 +192,9 @@ def run(
     if saved := store.load():
         state = jax.tree.unflatten(jax.tree.structure(state), shards.replicate(saved["state"]))
         history = saved["history"][jax.process_index()]
-    for batch in tqdm(batches[len(history) :], "Stepping", unit="step", disable=not progress):
+    for batch in progress_bar(
+        batches[len(history) :], "Stepping", unit="step", disable=not progress
+    ):
         state, info = step(state, batch)
         terms = [np.mean(info.contributions.elbo) * len(subjects), info.population_elbo]
         history = np.vstack([history, np.array(terms)])
@@ -196,7 +205,10 @@ def run(
     # Every process makes as many calls as the one with most subjects.
     order = np.minimum(np.arange(len(shards.shares[0])), len(subjects) - 1)
     rounds = [order[first : first + places] for first in range(0, len(order), places)]
-    infos = [step(state, b)[1] for b in tqdm(rounds, "Mapping", unit="batch", disable=not progress)]
+    infos = [
+        step(state, b)[1]
+        for b in progress_bar(rounds, "Mapping", unit="batch", disable=not progress)
+    ]
     moments, last = jax.tree.map(
         lambda *parts: np.concatenate(parts)[: len(subjects)], *(info[:2] for info in infos)
     )

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
-from ._local import Local, start_subject, update_subject
+from .._progress import progress_bar
+from ._local import Local, replace_rows, start_subject, update_subject
+from ._places import fit_counts, level_evidence
 from ._population import Fit, Population, Summary, expect, start_population, summarise
 from ._progress import Progress
 from ._voxels import map_subjects
@@ -26,6 +27,9 @@ __all__ = ["Fit", "VBInfo", "VBState", "as_top_level_api", "build_kernel", "init
 # At first the noise holds all the signal, and weak conditions look empty. A sparsity learnt then
 # would keep them empty, so it stays at its rough estimate for this many passes.
 _SETTLING_PASSES = 5
+# Until the voxels' levels differ, each subject's range would close on one level, for good.
+_UNCLIPPED_PASSES = 3
+_ROUNDING = 1e-6  # of the ELBO, whose voxels' terms are in single precision
 
 
 class VBState(NamedTuple):
@@ -46,7 +50,7 @@ class VBInfo(NamedTuple):
     """By-products of a pass.
 
     Attributes:
-        elbo: (conditions,) the ELBO after each visit to the voxels.
+        elbo: (visits,) the ELBO after each visit to the voxels.
         atom_voxels: (conditions, atoms) expected active voxels on each atom.
         population: The atoms and the sparsity, as the last visit saw them.
     """
@@ -62,42 +66,58 @@ def init(data: Data, components: int = 20, mesh: Mesh | None = None) -> VBState:
     def start(subjects: Any, shared: Any) -> Local:
         return map_subjects(lambda one: start_subject(one, shared, components), subjects)
 
-    observed = jnp.sum(data.subjects.observed, axis=(0, 1, 3))
+    observed = jnp.sum(data.subjects.observed, axis=0).swapaxes(0, 1)
     population = start_population(data.shared, observed)
     return VBState(per_shard(start, mesh)(*data), population, jnp.int32(0))
 
 
-def build_kernel(mesh: Mesh | None = None) -> Callable[[VBState, Data], tuple[VBState, VBInfo]]:
+def build_kernel(
+    mesh: Mesh | None = None, *, together: bool = False
+) -> Callable[[VBState, Data], tuple[VBState, VBInfo]]:
     """Return ``kernel(state, data) -> (state, info)``, one pass that cannot lower the ELBO.
 
     Args:
         mesh: A one-axis mesh over which subjects are sharded. Only their sums cross devices.
+        together: Visit the voxels once, not once for each condition, and then move all conditions'
+            atoms. That can lower the ELBO if regressors overlap much.
     """
 
     def update_all(by_subject: Any, common: Any) -> Any:
         return map_subjects(lambda *one: update_subject(*one, *common), *by_subject)
 
-    def visit(data: Data, state: VBState, condition: jax.Array) -> tuple[VBState, VBInfo]:
+    def visit(data: Data, state: VBState, condition: Any) -> tuple[VBState, VBInfo]:
         expected, elbo = expect(state.population, data.shared.prior)
+        fit_range = state.passes >= _SETTLING_PASSES + _UNCLIPPED_PASSES
         subjects, contributions = per_shard(update_all, mesh)(
-            (data.subjects, state.subjects), (expected, condition, data.shared)
+            (data.subjects, state.subjects), (expected, condition, data.shared, fit_range)
         )
-        total = jax.tree.map(lambda one: jnp.sum(one, axis=0), contributions)
-        atoms = jax.tree.map(
-            lambda all, one: all.at[condition].set(one), state.population.atoms, total.atoms
+        total = jax.tree.map(
+            lambda one: jnp.sum(one, axis=0), contributions._replace(membership=None)
         )
+        atoms = replace_rows(state.population.atoms, total.atoms, condition)
         active = jnp.where(state.passes < _SETTLING_PASSES, state.population.active, total.active)
-        population = Population(atoms, active, total.observed)
+        field = state.population.field
+        if (places := data.shared.prior.places) is not None:
+            evidence = level_evidence(contributions.membership)
+            evidence = jnp.where(state.passes < _SETTLING_PASSES, field.evidence, evidence)
+            field = field._replace(evidence=evidence)
+            field = field._replace(counts=fit_counts(places, field))
+        population = Population(atoms, active, total.observed, field)
         summary = summarise(state.population, expected, data.shared.prior)
         info = VBInfo(elbo + total.elbo, total.atom_voxels, summary)
         return VBState(subjects, population, state.passes), info
 
     def kernel(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
-        conditions = jnp.arange(len(state.population.active))
-        state, info = lax.scan(functools.partial(visit, data), state, conditions, reverse=True)
-        last = jax.tree.map(lambda visits: visits[0], info.population)
-        state = state._replace(passes=state.passes + 1)
-        return state, VBInfo(info.elbo[::-1], info.atom_voxels, last)
+        if together:
+            state, info = visit(data, state, None)
+            elbo = info.elbo[None]
+        else:
+            conditions = jnp.arange(len(state.population.active))
+            state, visits = lax.scan(
+                functools.partial(visit, data), state, conditions, reverse=True
+            )
+            info, elbo = jax.tree.map(lambda each: each[0], visits), visits.elbo[::-1]
+        return state._replace(passes=state.passes + 1), info._replace(elbo=elbo)
 
     return kernel
 
@@ -126,6 +146,9 @@ def run(
 ) -> Fit:
     """Ascend until the ELBO settles.
 
+    All conditions move together, at a cost linear in their number. If that ever lowers the ELBO,
+    they take turns from then on.
+
     Args:
         data: On the host, with this process's subjects stacked in ``shards.places`` places.
         shards: Where the subjects are.
@@ -143,13 +166,18 @@ def run(
     if saved := store.load():
         state, elbo = _restore(saved, state, shards), saved["elbo"]
 
+    held = _SETTLING_PASSES + (0 if data.shared.prior.places is None else _UNCLIPPED_PASSES)
     least_gain = tolerance * float(np.sum(np.asarray(state.population.observed)))
-    with tqdm(desc="Ascending", unit="pass", initial=len(elbo), disable=not progress) as bar:
+    with progress_bar(
+        desc="Ascending", unit="pass", initial=len(elbo), disable=not progress
+    ) as bar:
         while True:
+            if np.any(np.diff(elbo) < -least_gain - _ROUNDING * np.abs(elbo[1:])):
+                step = _programs(components, shards.mesh, together=False)[1]
             state, info = step(state, data)
             elbo.append(float(np.asarray(info.elbo)[-1]))
             bar.update()
-            is_free = len(elbo) > _SETTLING_PASSES + 1
+            is_free = len(elbo) > held + 1
             converged = is_free and abs(elbo[-1] - elbo[-2]) < least_gain
             if converged or len(elbo) >= iterations:
                 break
@@ -163,7 +191,7 @@ def run(
 
 def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable[..., Any]]:
     """The first state and the compiled pass. The two programs compile side by side."""
-    start, step = _programs(components, mesh)
+    start, step = _programs(components, mesh, together=True)
     lowered = start.lower(data)
     with ThreadPoolExecutor(1) as background:
         compiling = background.submit(lowered.compile)
@@ -172,12 +200,12 @@ def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable
 
 
 @functools.cache
-def _programs(components: int, mesh: Mesh) -> tuple[Any, Any]:
+def _programs(components: int, mesh: Mesh, *, together: bool) -> tuple[Any, Any]:
     by_subject, common = (NamedSharding(mesh, PartitionSpec(*at)) for at in (mesh.axis_names, ()))
     layout = VBState._make((by_subject, common, common))
     start = jax.jit(functools.partial(init, components=components, mesh=mesh), out_shardings=layout)
     step = jax.jit(
-        build_kernel(mesh),
+        build_kernel(mesh, together=together),
         in_shardings=(layout, None),
         out_shardings=(layout, common),
         donate_argnums=0,

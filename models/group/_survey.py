@@ -6,11 +6,14 @@ import numpy as np
 
 from .._pilot import fit_pilot
 from ..statistics import Statistics
+from .places import Places
 
 _MOST_VOXELS = 2000
 _CLEAR = 3.5  # standard errors; noise seldom reaches this, even at its best delay
 _QUANTILES = np.linspace(0, 1, 32)
 _LLOYD_ITERATIONS = 10
+_SIZES = np.array([-8.0, -4, -2, 2, 4, 8])[:, None]  # a rough slab, in standard errors
+_SIZE_WEIGHTS = np.array([0.05, 0.1, 0.35, 0.35, 0.1, 0.05])
 
 
 class Survey(NamedTuple):
@@ -58,6 +61,27 @@ def survey_subject(
         np.median(pilot.variance).astype(float),
     )
     return survey, pilot.level_variance
+
+
+def survey_places(scores: np.ndarray, places: Places, weight: float) -> np.ndarray:
+    """(levels, voxels) a first log likelihood of each level, with the indicators summed out.
+
+    Coordinate ascent moves a level only as fast as the indicators follow, so it must start near.
+
+    Args:
+        scores: (subjects, voxels) z scores of one condition; NaN where there is none.
+        places: The prior.
+        weight: ω.
+    """
+    values, log_partition = places.sparsity[0], places.log_partition[0]
+    share = np.gradient(log_partition, values) if len(values) > 1 else np.zeros(1)
+    share = np.clip(share, 1e-6, 1 - 1e-6).astype(np.float32)[:, None]
+    total = np.zeros((len(values), 1), np.float32)
+    for z in scores:
+        log_ratio = weight * _SIZES * (z - _SIZES / 2)
+        ratio = _SIZE_WEIGHTS @ np.exp(np.clip(log_ratio, -30, 30))
+        total = total + np.log1p(share * np.nan_to_num(ratio - 1).astype(np.float32))
+    return total
 
 
 def place_atoms(effects: np.ndarray, shares: np.ndarray, unit: float, count: int) -> np.ndarray:

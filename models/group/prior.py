@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ._partition import bethe_log_partition, mean_degree
+from .places import Places
+
 __all__ = ["Prior", "SparsityGrid", "sparsity_grid"]
 
 Array = Any  # NumPy's here, JAX's inside a kernel
 # Up to even odds only, so that a voxel is not called active on other voxels' evidence alone.
 _LEARNT_SPARSITY = np.linspace(-14.0, 0.0, 561)
 _SPARSITY_MEAN, _SPARSITY_SD = -2.5, 2.0
-_CAVITY_ITERATIONS = 200
 
 
 class SparsityGrid(NamedTuple):
@@ -43,6 +45,7 @@ class Prior(NamedTuple):
         delays: (delays,) the equally likely values of λ, in seconds.
         memory: (memories,) the values of α.
         memory_log_prior: (memories,) their log probabilities.
+        places: If given, subjects share places: d varies by voxel, and ``sparsity`` is not used.
     """
 
     sparsity: SparsityGrid
@@ -56,6 +59,7 @@ class Prior(NamedTuple):
     delays: Array
     memory: Array
     memory_log_prior: Array
+    places: Places | None = None
 
 
 def sparsity_grid(sparsity: float | None, coupling: float, neighbours: np.ndarray) -> SparsityGrid:
@@ -68,21 +72,5 @@ def sparsity_grid(sparsity: float | None, coupling: float, neighbours: np.ndarra
     """
     values = _LEARNT_SPARSITY if sparsity is None else np.array([float(sparsity)])
     log_prior = special.log_softmax(-(((values - _SPARSITY_MEAN) / _SPARSITY_SD) ** 2) / 2)
-    voxels = neighbours.shape[1]
-    degree = np.count_nonzero(neighbours < voxels) / voxels
-    return SparsityGrid(values, log_prior, _bethe_log_partition(values, coupling, degree))
-
-
-def _bethe_log_partition(sparsity: np.ndarray, coupling: float, degree: float) -> np.ndarray:
-    """Bethe's approximation per voxel, exact for a large tree in which all have ``degree``."""
-
-    def message(cavity: np.ndarray) -> np.ndarray:
-        return np.logaddexp(0, cavity + coupling) - np.logaddexp(0, cavity)
-
-    # Past the phase transition there are two solutions: start from both ends, keep the likelier.
-    cavity = np.stack([sparsity, sparsity + degree * coupling])
-    for _ in range(_CAVITY_ITERATIONS):
-        cavity = sparsity + (degree - 1) * message(cavity)
-    voxel = np.logaddexp(0, sparsity + degree * message(cavity))
-    edge = np.log1p(special.expit(cavity) ** 2 * np.expm1(coupling))
-    return np.max(voxel - degree * edge / 2, axis=0)
+    log_partition = bethe_log_partition(values, coupling, mean_degree(neighbours))
+    return SparsityGrid(values, log_prior, log_partition)

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.handlers import scope
 
-from ..distributions import Ising
+from ..distributions import ising_indicators
 from .prior import Prior
 from .slab import GappedNormal, hdp_slab
 
@@ -32,7 +32,7 @@ def group(
     """Equations 2.3 to 2.6, in the wavelet domain, with d, α and λ on grids.
 
     Sites are named ``condition0/...`` and ``subject0/...``; ``effect`` is (subjects, conditions,
-    voxels).
+    voxels). With ``prior.places``, subjects share places: d varies by voxel and by subject.
 
     Args:
         designs: Per subject, (delays, scans, conditions) wavelet coefficients X* of the regressors.
@@ -52,10 +52,9 @@ def group(
     effects = []
     for condition, variance in enumerate(prior.slab_variance):
         with scope(prefix=f"condition{condition}"):
-            node = numpyro.sample("sparsity", dist.Categorical(logits=prior.sparsity.log_prior))
-            field = Ising(prior.sparsity.values[node], prior.coupling, neighbours, colours)
-            active = numpyro.sample("active", field.expand([subjects]).to_event(1))
-            numpyro.factor("normaliser", -subjects * voxels * prior.sparsity.log_partition[node])
+            sparsity, log_partition = _sparsity(prior, subjects, voxels)
+            active = ising_indicators("active", sparsity, prior.coupling, neighbours, colours)
+            numpyro.factor("normaliser", -jnp.sum(log_partition, axis=0))
             slab = hdp_slab(
                 GappedNormal(jnp.sqrt(variance), prior.smallest_effect[condition]),
                 subjects,
@@ -79,6 +78,20 @@ def group(
                 None if dof is None else jnp.asarray(dof)[subject],
                 likelihood_weight,
             )
+
+
+def _sparsity(prior: Prior, subjects: int, voxels: int) -> tuple[jax.Array, jax.Array]:
+    """(subjects, voxels) d, and each voxel's part of the Ising prior's log normaliser."""
+    if prior.places is None:
+        node = numpyro.sample("sparsity", dist.Categorical(logits=prior.sparsity.log_prior))
+        everywhere = jnp.full((subjects, voxels), node)
+        return prior.sparsity.values[everywhere], prior.sparsity.log_partition[everywhere]
+    places = prior.places
+    weight = numpyro.sample("level_weight", dist.Dirichlet(places.concentration))
+    level = numpyro.sample("level", dist.Categorical(weight).expand([voxels]))
+    ranges = dist.Categorical(logits=places.range_log_prior).expand([subjects])
+    own = jnp.asarray(numpyro.sample("range", ranges))[:, None]
+    return places.sparsity[own, level], places.log_partition[own, level]
 
 
 def _observe(

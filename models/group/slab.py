@@ -69,7 +69,9 @@ def hdp_slab(
     """
 
     def sample(name: str, distribution: dist.Distribution, *shape: int) -> jax.Array:
-        return jnp.asarray(numpyro.sample(name, distribution.expand(shape).to_event(len(shape))))
+        # NumPyro's discrete samplers need their sites to have batch axes only.
+        events = 0 if distribution.has_enumerate_support else len(shape)
+        return jnp.asarray(numpyro.sample(name, distribution.expand(shape).to_event(events)))
 
     atom = sample("atom", base, atoms)
     atom_weights = _break(sample("atom_stick", dist.Beta(1.0, group_concentration), atoms - 1))

@@ -1,5 +1,6 @@
 """Small problems for the many-subject model, and an exact posterior that shares no code with it."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 from boldjax.inference.group.data import Data, Shared, Start, deal_blocks, stack_subjects
+from boldjax.models.group.places import Places
 from boldjax.models.group.prior import Prior, SparsityGrid, sparsity_grid
 from boldjax.models.group.simulate import block_design, simulate_cohort
 from boldjax.models.statistics import Statistics
@@ -26,7 +28,7 @@ class Tiny(NamedTuple):
     prior: Prior
 
 
-def tiny_problem():
+def tiny_problem(share_places=False):
     generator = np.random.default_rng(0)
     scales = [np.repeat([0, 1, 2], counts) for counts in ([2, 2, 4], [1, 2, 3])]
     mixing = np.array([[1.0, 0.6], [0.0, 0.8]])
@@ -48,6 +50,12 @@ def tiny_problem():
         memory=np.array([0.1, 0.9]),
         memory_log_prior=np.log([0.6, 0.4]),
     )
+    if share_places:
+        clipped = np.array([[0, 1, 2], [0, 1, 1], [1, 1, 2]])
+        levels = [sparsity_grid(d, 0.9, NEIGHBOURS) for d in (-2.5, -0.5, 1.5)]
+        values, _, log_partition = np.concatenate(levels, axis=1)[:, clipped]
+        places = Places(np.array([1.2, 0.6, 0.9]), values, log_partition, np.log([0.5, 0.3, 0.2]))
+        prior = prior._replace(places=places)
     return Tiny(designs, scales, prior)
 
 
@@ -134,7 +142,10 @@ def _label_prior(prior):
     def urn(choices, concentration):
         return special.beta(1 + choices.count(0), concentration + choices.count(1)) * concentration
 
+    @functools.cache
     def ising(active):
+        if prior.places is not None:
+            return _shared_ising(np.reshape(active, (2, 2)), prior.places, prior.coupling)
         odds, bond = np.exp(prior.sparsity.values), np.exp(prior.coupling)
         pairs = active[0] * active[1] + active[2] * active[3]
         weight = odds ** sum(active) * bond**pairs / (1 + 2 * odds + odds**2 * bond) ** 2
@@ -150,6 +161,18 @@ def _label_prior(prior):
             * urn(atom, prior.group_concentration)
         )
     return probability
+
+
+def _shared_ising(active, places, coupling):
+    """The weight of (subjects, voxels) indicators, summed over both levels and both ranges."""
+    total, concentration = 0.0, places.concentration
+    for *level, first, second in itertools.product(range(3), repeat=4):
+        urn = concentration[level[0]] * (concentration[level[1]] + (level[0] == level[1]))
+        own = np.ix_([first, second], level)
+        energy = np.sum(places.sparsity[own] * active - places.log_partition[own])
+        energy += coupling * active.prod(axis=1).sum()
+        total += urn * np.exp(energy + places.range_log_prior[[first, second]].sum())
+    return total
 
 
 def subjects_table(series):

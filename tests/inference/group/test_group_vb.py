@@ -24,7 +24,8 @@ LOST = 0.25  # degrees of freedom per level, as if nuisance terms had been proje
 WEIGHT = 0.7  # the power of the likelihood
 PROBLEM = tiny_problem()
 PRIOR = PROBLEM.prior
-start, step = jax.jit(vb.init, static_argnums=1), jax.jit(vb.build_kernel())
+start = jax.jit(vb.init, static_argnums=1)
+in_turn, together = (jax.jit(vb.build_kernel(together=flag)) for flag in (False, True))
 
 
 @pytest.fixture(autouse=True)
@@ -33,9 +34,15 @@ def double_precision():
         yield
 
 
-def ascend(coefficients, passes):
-    data = jax.device_put(tiny_data(PROBLEM, coefficients, LOST, WEIGHT))
+@pytest.fixture(params=[False, True], ids=["published-in-turn", "shared-places-together"])
+def problem(request):
+    return tiny_problem(share_places=request.param)
+
+
+def ascend(problem, coefficients, passes):
+    data = jax.device_put(tiny_data(problem, coefficients, LOST, WEIGHT))
     state, elbo = start(data, COMPONENTS), []
+    step = in_turn if problem.prior.places is None else together
     for _ in range(passes):
         state, info = step(state, data)
         elbo.extend(np.asarray(info.elbo))
@@ -43,13 +50,13 @@ def ascend(coefficients, passes):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_no_update_lowers_the_elbo(seed):
+def test_no_update_lowers_the_elbo(problem, seed):
     generator = np.random.default_rng(seed)
     coefficients = [
         design[seed % 3] @ generator.normal(0, 2, (2, 2)) + generator.normal(size=(len(scale), 2))
         for design, scale in zip(*PROBLEM[:2], strict=True)
     ]
-    _, elbo = ascend(coefficients, 40)
+    _, elbo = ascend(problem, coefficients, 40)
     assert np.diff(elbo).min() > -1e-8
     assert elbo[-1] > elbo[0] + 0.1
 
@@ -91,18 +98,38 @@ def repeated(array):
     return np.broadcast_to(array, (DRAWS, *np.shape(array)))
 
 
+def draw_sparsity(guide, state, condition, places):
+    """Draw d, or the places; return (subjects, voxels) E[d]."""
+    population = jax.tree.map(lambda part: part[condition], state.population)
+    if places is None:
+        grid = PRIOR.sparsity
+        logits = grid.log_prior + population.active * grid.values - 4 * grid.log_partition
+        guide.sites[f"condition{condition}/sparsity"] = guide.discrete(repeated(logits))
+        return np.full((2, 2), special.softmax(logits) @ grid.values)
+    dirichlet = stats.dirichlet(places.concentration + population.field.counts)
+    weight = dirichlet.rvs(DRAWS, guide.generator)
+    guide.log_q += dirichlet.logpdf(weight.T)
+    logits = special.digamma(dirichlet.alpha) + population.field.evidence.T[BLOCKS.position]
+    ranges = state.subjects.ranges[:, condition]
+    sites = {
+        "level_weight": weight,
+        "level": guide.discrete(repeated(logits)),
+        "range": guide.discrete(repeated(np.log(ranges))),
+    }
+    guide.sites |= {f"condition{condition}/{name}": value for name, value in sites.items()}
+    return ranges @ places.sparsity @ special.softmax(logits, axis=1).T
+
+
 def draw_hierarchy(guide, state, condition):
-    """Also return E[d], and E[log π], E[φ] and E[φ²] of each subject's components."""
+    """Also return E[log π], E[φ] and E[φ²] of each subject's components."""
     population = jax.tree.map(lambda part: part[condition], state.population)
     counts, assignment = (
         state.subjects.counts[:, condition],
         state.subjects.assignment[:, condition],
     )
-    grid, uses = PRIOR.sparsity, population.atoms.size
-    logits = grid.log_prior + population.active * grid.values - 4 * grid.log_partition
+    uses = population.atoms.size
     beta = np.stack([1 + counts[:, :1], PRIOR.subject_concentration + counts[:, 1:]])
     sites = {
-        "sparsity": guide.discrete(repeated(logits)),
         "atom": guide.atom(*population.atoms[1:], condition),
         "atom_stick": guide.continuous(
             stats.beta(1 + uses[0], PRIOR.group_concentration + uses[1]), (1,)
@@ -113,7 +140,7 @@ def draw_hierarchy(guide, state, condition):
     guide.sites |= {f"condition{condition}/{name}": value for name, value in sites.items()}
     log_weight = (special.digamma(beta) - special.digamma(beta.sum(axis=0)))[..., 0].T
     moments = [assignment @ np.mean(sites["atom"] ** power, axis=0) for power in (1, 2)]
-    return special.softmax(logits) @ grid.values, np.stack([log_weight, *moments], axis=1)
+    return np.stack([log_weight, *moments], axis=1)
 
 
 def draw_voxel(guide, state, subject, voxel, series, sparsity, slabs):
@@ -146,18 +173,18 @@ def draw_voxel(guide, state, subject, voxel, series, sparsity, slabs):
     return option, delay, memory, guide.continuous(stats.invgamma(shape, scale=rate[memory]))
 
 
-def test_the_elbo_matches_a_monte_carlo_estimate_from_the_program():
+def test_the_elbo_matches_a_monte_carlo_estimate_from_the_program(problem):
     coefficients = tiny_coefficients(PROBLEM)
-    state, elbo = ascend(coefficients, 400)
+    state, elbo = ascend(problem, coefficients, 400)
     guide = Guide()
-    sparsity, slabs = map(
-        np.array, zip(*(draw_hierarchy(guide, state, row) for row in range(2)), strict=True)
-    )
+    slabs = np.array([draw_hierarchy(guide, state, row) for row in range(2)])
+    sparsity = np.array([draw_sparsity(guide, state, r, problem.prior.places) for r in range(2)])
     options = []
     for subject, series in enumerate(coefficients):
         own = slabs[:, subject].swapaxes(0, 1)
         voxels = [
-            draw_voxel(guide, state, subject, at, series[:, at], sparsity, own) for at in range(2)
+            draw_voxel(guide, state, subject, at, series[:, at], sparsity[:, subject, at], own)
+            for at in range(2)
         ]
         option, *rest = (np.stack(part, axis=-1) for part in zip(*voxels, strict=True))
         options.append(option)
@@ -171,7 +198,7 @@ def test_the_elbo_matches_a_monte_carlo_estimate_from_the_program():
         guide.sites[f"condition{condition}/active"] = (option > 0).astype(int)
         guide.sites[f"condition{condition}/component"] = np.where(option > 0, option - 1, unused)
 
-    arguments = (*PROBLEM[:2], NEIGHBOURS, COLOURS, PRIOR, coefficients)
+    arguments = (*PROBLEM[:2], NEIGHBOURS, COLOURS, problem.prior, coefficients)
     dof = np.array([np.bincount(scale) - LOST for scale in PROBLEM.scales])
     settings = {"dof": dof, "atoms": ATOMS, "components": COMPONENTS, "likelihood_weight": WEIGHT}
     log_p = jax.jit(jax.vmap(lambda sites: log_density(group, arguments, settings, sites)[0]))
