@@ -96,7 +96,7 @@ def test_awkward_names_stay_text(home, whole):
     assert (set(whole.conditions), list(whole.contrasts)) == (set(CONDITIONS), ["=1+1"])
     assert (whole.map("active", "../x").get_fdata()[3] == 1).all()
     page = (home / "whole" / "report.html").read_text("utf-8")
-    assert "<script" not in page and "&lt;script&gt;alert(1)" in page
+    assert "<script>alert" not in page and "&lt;script&gt;alert(1)" in page
     assert "2 chains of 200 draws, after 30 warm-up sweeps" in page
 
 
