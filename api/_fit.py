@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from .results import Result
+    from .results._expressions import Contrast
     from .study import Study
 
 
@@ -27,7 +28,7 @@ def fit(
     *,
     model: TimeSeriesModel | None = None,
     method: Method | None = None,
-    contrasts: Mapping[str, str] | None = None,
+    contrasts: "Mapping[str, Contrast] | None" = None,
     fdr: float = 0.05,
     seed: int = 0,
     progress: bool = False,
@@ -44,7 +45,9 @@ def fit(
         model: :class:`SpikeSlab` (the default), :class:`Spatial`, :class:`Temporal`,
             :class:`SpatioTemporal` or :class:`NonAdditive`.
         method: :class:`MCMC` (the default), :class:`VB` or :class:`SVI`.
-        contrasts: Expressions by name, such as ``{"faces": "face - house"}``.
+        contrasts: By name: expressions such as ``{"faces": "face - house"}``, or weights such as
+            ``{"faces": {"face": 1, "house": -1}}``. Several, in a list or joined by ``;``, ask
+            whether any of them differs from zero.
         fdr: The false discovery rate of the ``"active"`` maps.
         seed: The same seed gives the same result.
         progress: Show a progress bar on standard error.
@@ -53,8 +56,9 @@ def fit(
             :class:`boldjax.study.ReadOptions`.
 
     Returns:
-        For each condition and contrast, the maps ``probability``, ``active``, ``effect`` and
-        ``effect_sd``, with effects in ``result.units``; and the model's own maps.
+        For each condition and contrast, the maps ``probability``, ``active``, ``sign``,
+        ``effect``, ``effect_sd``, ``estimate`` and ``estimate_se``, with effects in
+        ``result.units``; and the model's own maps.
 
     Raises:
         InputError: If the input or the settings cannot be used.
@@ -81,31 +85,39 @@ def entry_for(model: object, method: Method) -> Entry:
 
 
 def fit_loaded(
-    study: "Study", model: TimeSeriesModel, method: Method, contrasts: Mapping[str, str], job: Job
+    study: "Study",
+    model: TimeSeriesModel,
+    method: Method,
+    contrasts: "Mapping[str, Contrast]",
+    job: Job,
 ) -> "Result":
     """Check the design and the contrasts, then hand the study to its model."""
     from .models.hrf import regressors
+    from .results._expressions import spelt_out
     from .study import design_warnings, require_estimable
 
     weights = contrast_weights(contrasts, study.conditions)
     design = [
         regressors(run.events, run.frame_times, len(study.conditions), "spm") for run in study.runs
     ]
-    require_estimable(study, design, weights)
+    for name, rows in weights.items():
+        for row in rows.reshape(-1, len(study.conditions)):
+            require_estimable(study, design, {name: row})
+    require_estimable(study, design, {})
     study = dataclasses.replace(study, warnings=(*study.warnings, *design_warnings(study, design)))
 
     fitting = importlib.import_module(entry_for(model, method).module, __package__)
     with refusing_bad_checkpoints():
         result = fitting.fit_study(study, model, method, weights, job)
-    result.contrasts.update({name: text.strip() for name, text in contrasts.items()})
+    result.contrasts.update({name: spelt_out(own) for name, own in contrasts.items()})
     return result
 
 
 def contrast_weights(
-    contrasts: Mapping[str, str], conditions: tuple[str, ...]
+    contrasts: "Mapping[str, Contrast]", conditions: tuple[str, ...]
 ) -> dict[str, "np.ndarray"]:
-    """Each contrast's (conditions,) weights, once its name and its expression are checked."""
-    from .results import parse_contrast
+    """Each contrast's (conditions,) or (expressions, conditions) weights, once it is checked."""
+    from .results import _expressions
 
     if not isinstance(contrasts, Mapping):
         raise InputError(
@@ -116,4 +128,7 @@ def contrast_weights(
             raise InputError(f"A contrast's name must be some text, not {name!r}.")
         if name in conditions:
             raise InputError(f"{name!r} already names a condition. Give the contrast another name.")
-    return {name: parse_contrast(text, conditions) for name, text in contrasts.items()}
+    return {
+        name: _expressions.contrast_weights(_expressions.spelt_out(own), conditions)
+        for name, own in contrasts.items()
+    }

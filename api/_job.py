@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any, Self
 
+from ._forking import refuse_forked_jax
 from .study import InputError
 
 _LARGEST_SEED = 2**32 - 1
@@ -28,6 +29,7 @@ class Job:
     checkpoint: Path | None = None
 
     def __post_init__(self) -> None:
+        refuse_forked_jax()
         if not isinstance(self.seed, numbers.Integral) or not 0 <= self.seed <= _LARGEST_SEED:
             raise InputError(
                 f"The seed must be a whole number from 0 to {_LARGEST_SEED}, not {self.seed!r}."

@@ -43,12 +43,12 @@ def fit_pilot(statistics: Statistics, memory: np.ndarray, free_levels: bool) -> 
     power_law = np.exp2(np.outer(points, np.arange(len(dof))))
     level_variance = np.ones(len(dof))
     for _ in range(3 if free_levels else 0):
-        best, variance = _fit_noise(residual, dof, power_law / level_variance)
+        best, variance = fit_noise(residual, dof, power_law / level_variance)
         standardised = np.mean(residual * power_law[best].T / variance, axis=1)
         # A level that the high-pass filter all but emptied says little, and stays near 1.
         level_variance = (standardised + 0.1) / (dof + 0.1)
     unit = power_law / level_variance
-    best, variance = _fit_noise(residual, dof, unit)
+    best, variance = fit_noise(residual, dof, unit)
 
     shape = (len(statistics.basis), conditions, len(best))
     estimate, error_variance, lone, lone_variance = np.empty((4, *shape), np.float32)
@@ -87,7 +87,7 @@ def _residual_energy(statistics: Statistics) -> np.ndarray:
     return np.maximum(residual, 1e-7 * statistics.energy)
 
 
-def _fit_noise(
+def fit_noise(
     residual: np.ndarray, dof: np.ndarray, unit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's most likely row of (points, levels) unit precisions, and its ψ."""

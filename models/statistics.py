@@ -119,7 +119,7 @@ def reduce_runs(
         columns = _transform(np.einsum("gtc,gk->tck", design, basis).reshape(scans, -1), wavelet)
         columns -= nuisance @ (nuisance.T @ columns)
         by_delay = np.einsum("tck,gk->gtc", columns.reshape(scans, conditions, rank), basis)
-        spans = _level_spans(scans, levels)
+        spans = level_spans(scans, levels)
         for level, span in spans.items():
             gram[level] += by_delay[:, span].swapaxes(1, 2) @ by_delay[:, span]
             dof[level] += np.sum(1 - np.sum(nuisance[span] ** 2, axis=1))
@@ -147,7 +147,7 @@ def _transform(columns: np.ndarray, wavelet: str) -> np.ndarray:
     return dwt_columns(np.asarray(columns, float), wavelet) if columns.size else columns
 
 
-def _level_spans(scans: int, levels: int) -> dict[int, slice]:
+def level_spans(scans: int, levels: int) -> dict[int, slice]:
     """Where each level's coefficients stand, keyed so that the finest is ``levels - 1``."""
     own = max_levels(scans)
     edges = np.searchsorted(scale_index(scans), np.arange(own + 1))

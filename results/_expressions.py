@@ -1,7 +1,9 @@
 """Contrast expressions, parsed as linear combinations of conditions. Nothing is evaluated."""
 
+import math
+import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -13,6 +15,7 @@ _OPERATORS = {"+": "+", "-": "-", "−": "-", "–": "-", "*": "*", "×": "*", "
 _OPERATORS |= {"(": "(", ")": ")"}
 _WORD_CHARACTER = r"[^\s`+\-−–*×/()]"
 _QUOTED = re.compile(r"`((?:[^`]|``)*)`")
+_PART = re.compile(r"(?:`(?:[^`]|``)*`|[^;])+")
 _NUMBER = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?!{_WORD_CHARACTER})")
 _WORD = re.compile(rf"{_WORD_CHARACTER}+(?:\s+{_WORD_CHARACTER}+)*")
 
@@ -24,6 +27,8 @@ class _Token(NamedTuple):
 
 # A number, or one weight per condition.
 _Value = float | np.ndarray
+# An expression, weights by condition, or a list of either
+Contrast = str | Mapping[str, float] | Sequence[str | Mapping[str, float]]
 
 
 def parse_contrast(expression: str, conditions: Sequence[str]) -> np.ndarray:
@@ -42,6 +47,45 @@ def parse_contrast(expression: str, conditions: Sequence[str]) -> np.ndarray:
         raise InputError(f"A contrast is text such as 'face - house', not {expression!r}.")
     with np.errstate(all="ignore"):
         return _Parser(expression, list(conditions)).weights()
+
+
+def contrast_weights(expression: str, conditions: Sequence[str]) -> np.ndarray:
+    """Like :func:`parse_contrast`, but (expressions, conditions) for several joined by ``;``."""
+    parts = [part for part in _PART.findall(expression) if part.strip()]
+    if ";" not in expression or not parts or _names_a_semicolon(expression, conditions):
+        return parse_contrast(expression, conditions)
+    rows = np.array([parse_contrast(part, conditions) for part in parts])
+    return rows[0] if len(rows) == 1 else rows
+
+
+def _names_a_semicolon(expression: str, conditions: Sequence[str]) -> bool:
+    """Whether a semicolon outside backticks is part of a condition's name."""
+    bare = _QUOTED.sub("", expression)
+    return any(";" in name and name in bare for name in conditions)
+
+
+def spelt_out(contrast: Contrast) -> str:
+    """The text of a contrast, however it was given."""
+    if isinstance(contrast, str):
+        return contrast.strip()
+    if isinstance(contrast, Mapping) and contrast:
+        text = " ".join(_term(name, weight) for name, weight in contrast.items())
+        return text.removeprefix("+ ")
+    is_list = isinstance(contrast, list | tuple) and contrast
+    if is_list and all(isinstance(part, str | Mapping) for part in contrast):
+        return "; ".join(map(spelt_out, contrast))
+    raise InputError(
+        "A contrast is text such as 'face - house', weights by name such as "
+        f"{{'face': 1, 'house': -1}}, or a list of those; not {contrast!r}."
+    )
+
+
+def _term(name: object, weight: object) -> str:
+    if not isinstance(weight, numbers.Real) or not math.isfinite(weight):
+        raise InputError(f"The weight of {name!r} must be a number, not {weight!r}.")
+    size = abs(float(weight))
+    factor = "" if size == 1 else f"{repr(size).removesuffix('.0')} * "
+    return f"{'-' if weight < 0 else '+'} {factor}{quote(str(name))}"
 
 
 def quote(condition: str) -> str:

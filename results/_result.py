@@ -6,13 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from ..study import InputError
-from ._contrasts import contrast_maps, require_estimable
-from ._expressions import parse_contrast
-from ._findings import Findings
+from ._contrasts import SCORES, Answer, answer, require_estimable
+from ._explorable import Explorable
+from ._expressions import Contrast, contrast_weights, spelt_out
+from ._providers import provider
+
+_REFITTED = ("spike-slab", "spatial", "group")
+_NEEDS_REFIT = (
+    "An earlier version of boldjax stored this fit, and its contrasts can select differences that "
+    "are not there. A contrast needs a refit to be trusted: run the fit again."
+)
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
-class Result(Findings):
+class Result(Explorable):
     """Maps, posterior summaries and the record of how they were made.
 
     Attributes:
@@ -34,31 +41,46 @@ class Result(Findings):
         versions: The versions of boldjax and of the libraries that made the fit.
     """
 
-    def contrast(self, expression: str, name: str | None = None) -> dict[str, Any]:
+    def contrast(self, expression: Contrast, name: str | None = None) -> dict[str, Any]:
         """Add a contrast's maps to this result, without refitting, and return them.
 
         Args:
-            expression: A weighted sum of conditions, such as ``"faces - houses"``.
+            expression: A weighted sum of conditions, such as ``"faces - houses"`` or
+                ``{"faces": 1, "houses": -1}``. Several, in a list or joined by ``;``, ask whether
+                any of them differs from zero.
             name: What to call it; by default the expression, or ``"faces > 0"`` for a lone
                 condition. An earlier contrast of this name is replaced.
 
         Returns:
-            What :meth:`map` gives for ``"probability"``, which is P(contrast > 0), and for
-            ``"active"``, ``"effect"`` and ``"effect_sd"``.
+            What :meth:`map` gives for each of the contrast's stats. For one sum these include
+            ``"probability"``, which is P(contrast > 0), ``"active"``, ``"sign"``, ``"effect"``
+            and ``"effect_sd"``.
         """
+        text = spelt_out(expression)
+        if name is None:
+            name = f"{text} > 0" if text in self.conditions else text
+        self._require_free(name)
+        own_way = provider(self.model)
+        found = (own_way and own_way(self, text, name)) or self._answer(text, name)
+        replaced = {name, *(one.name for one in found.maps)}
+        self.maps = (*(one for one in self.maps if one.name not in replaced), *found.maps)
+        self.contrasts[name] = text
+        self.warnings = tuple(dict.fromkeys((*self.warnings, *found.warnings)))
+        for key, value in (found.record or {}).items():
+            self.settings.setdefault("prior", {}).setdefault(key, {})[name] = value
+        own = [one for one in found.maps if one.name == name and one.subject is None]
+        return {one.stat: self.map(one.stat, name) for one in own}
+
+    def _answer(self, expression: str, name: str) -> Answer:
         if "effects" not in self.groups or self.fdr is None:
             raise InputError(f"A {self.model} result holds no effects to make contrasts from.")
-        weights = parse_contrast(expression, self.conditions)
-        if name is None:
-            name = expression.strip()
-            name = f"{name} > 0" if name in self.conditions else name
-        self._require_free(name)
+        weights = contrast_weights(expression, self.conditions)
         if "gram" in self.groups.get("design", ()):
             require_estimable(self.groups["design"], weights, expression)
-        maps = contrast_maps(self.groups["effects"], weights, name, self.fdr)
-        self.maps = (*(one for one in self.maps if one.name != name), *maps)
-        self.contrasts[name] = expression.strip()
-        return {one.stat: self.map(one.stat, name) for one in maps}
+        found = answer(self.groups["effects"], weights, name, self.fdr)
+        if self.model in _REFITTED and SCORES not in self.groups["effects"]:
+            return found._replace(warnings=(_NEEDS_REFIT,))
+        return found
 
     def _require_free(self, name: str) -> None:
         if not isinstance(name, str) or not name.strip():

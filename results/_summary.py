@@ -9,7 +9,7 @@ from typing import Any
 
 from ..study import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY = "summary.json"
 REPORT = "report.html"
 

@@ -1,10 +1,12 @@
 """Add contrasts to a stored fit, without refitting."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from ..results._summary import REPORT
 from ..study import InputError
+from .anatomy import add_anatomy_arguments, anatomy_from
 from .options import named_values
 
 
@@ -20,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-report", action="store_false", dest="report", help="leave no report.html"
     )
-    parser.add_argument("--quiet", action="store_true", help="print only errors")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    add_anatomy_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,6 +33,10 @@ def run(arguments: argparse.Namespace) -> None:
     contrasts = named_values(arguments.contrasts, "A contrast", "NAME=EXPRESSION")
     folder = arguments.folder.expanduser()
     result = load(folder)
+    if anatomy := anatomy_from(arguments):
+        result.groups |= anatomy.groups(result.space)
+    # Only this command's own warnings are printed, but each time, even if they are on record.
+    earlier_warnings, result.warnings = result.warnings, ()
     for name, expression in contrasts.items():
         earlier = result.contrasts.get(name, expression)
         if earlier.strip() != expression.strip() and not arguments.overwrite:
@@ -38,6 +45,9 @@ def run(arguments: argparse.Namespace) -> None:
                 "name, or replace it with --overwrite."
             )
         result.contrast(expression, name)
+    for warning in result.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    result.warnings = tuple(dict.fromkeys((*earlier_warnings, *result.warnings)))
     result.save(folder, overwrite=True, report=arguments.report)
     if not arguments.quiet:
         for name in contrasts:

@@ -5,9 +5,11 @@ one. Unlike a pseudo-likelihood of the indicators, that is not misled by spatial
 whose chance excursions look like tight clusters of activation.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-_NARROWEST_SLAB = 3.0  # in standard errors; any narrower and it would pass for the spike
+NARROWEST_SLAB = 3.0  # in standard errors; any narrower and it would pass for the spike
 _SLAB_DOUBLINGS = 16
 _SHARES = (5e-4, 0.5)
 _STRONGEST_PULL = 8.0  # log odds between having no active neighbour and having only active ones
@@ -29,11 +31,20 @@ def learn_slab(
     if not estimable.any():
         return _SHARES[0], slab_variance or 1.0
     estimate, error_variance = estimate[:, estimable], error_variance[:, estimable]
-    narrowest = _NARROWEST_SLAB**2 * float(np.median(error_variance[len(error_variance) // 2]))
+    narrowest = NARROWEST_SLAB**2 * float(np.median(error_variance[len(error_variance) // 2]))
+    return best_slab(
+        lambda slab: _log_bayes_factor(estimate, error_variance, slab), narrowest, slab_variance
+    )
+
+
+def best_slab(
+    log_factor: Callable[[float], np.ndarray], narrowest: float, slab_variance: float | None
+) -> tuple[float, float]:
+    """The likeliest share and slab variance, given the voxels' log Bayes factors at any slab."""
     candidates = [slab_variance] if slab_variance else narrowest * 2.0 ** np.arange(_SLAB_DOUBLINGS)
     best = (-np.inf, _SHARES[0], float(candidates[0]))
     for variance in map(float, candidates):
-        fit = (*_fit_share(_log_bayes_factor(estimate, error_variance, variance)), variance)
+        fit = (*_fit_share(log_factor(variance)), variance)
         if fit[0] < best[0]:
             break
         best = fit

@@ -24,7 +24,13 @@ PAPER_SETTINGS: Mapping[str, Any] = {
     "variance_scale": 2.0,
     "likelihood_weight": 1.0,
 }
+REGION_COUPLING = 0.3  # the paper's; adjacent regions say less of each other than adjacent voxels
 _LONGEST_DELAY = 20.0
+
+
+def given_or(setting: Learnt, learnt: float) -> float:
+    """The user's value, or else the one that was learnt."""
+    return learnt if isinstance(setting, str) else setting
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -6,11 +6,10 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Unpack
 
-from tqdm import tqdm
-
 from ..._job import Job
 from ..._methods import Method
 from ..._resuming import refusing_bad_checkpoints
+from ...inference._progress import progress_bar
 from ...inference.checkpoint import Checkpoint, fingerprint
 from ...models._predictive import Score, score_run
 from ...results import Result, background_group
@@ -122,7 +121,7 @@ def _run_trials(
         store = Checkpoint(job.checkpoint, fingerprint(arrays, candidates, job.seed))
     done = [_Trial(Score(*score), notes) for score, notes in (store and store.load()) or []]
     plan = list(itertools.product(candidates, range(2)))
-    for label, fold in tqdm(
+    for label, fold in progress_bar(
         plan[len(done) :], "Fitting halves", len(plan), initial=len(done), disable=not progress
     ):
         try:

@@ -51,7 +51,16 @@ def _spike_slab(
     study: Study, training: Sequence[Part], model: SpikeSlab, method: Method, job: Job
 ) -> Prediction:
     result = fit_loaded(only(study, training), model, method, {}, job)
-    mean, covariance = (result.groups["effects"][key].values for key in ("mean", "covariance"))
+    stored = result.groups["effects"]
+    mean = stored["mean"].values
+    sd = np.array([result.values("effect_sd", name) for name in study.conditions])
+
+    def moments(voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if "covariance" in stored:
+            return mean[:, voxels], stored["covariance"].values[..., voxels]
+        # Each condition has a posterior of its own, which says nothing of the others.
+        return mean[:, voxels], np.eye(len(mean))[..., None] * sd[:, voxels] ** 2
+
     delay = result.values("delay")
     delays = np.arange(delay.min(), delay.max() + _DELAY_STEP, _DELAY_STEP, dtype=float)
 
@@ -60,7 +69,7 @@ def _spike_slab(
         return regressors(run.events, run.frame_times, len(mean), model.hrf, delays)
 
     effects = Effects(
-        lambda voxels: (mean[:, voxels], covariance[..., voxels]),
+        moments,
         np.sum([result.values("probability", name) for name in study.conditions], axis=0),
         np.interp(delay, delays, np.arange(len(delays))),
     )

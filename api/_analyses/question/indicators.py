@@ -16,11 +16,11 @@ from ...results import effective_sample_size, r_hat
 from ...results._diagnostics import LEAST_EFFECTIVE_DRAWS
 from ...study import Graph
 
-_WARMUP, _DRAWS = 100, 300
+_WARMUP, _DRAWS = 50, 150
 _FEW_VOXELS = 5000  # below this, three times the sweeps cost nothing
-_LONGEST = 4  # times the first draws
+_LONGEST = 8  # times the first draws
 _SETTLED_R_HAT = 1.03
-_BLOCK = 100
+_BLOCK = 50
 _PASSES = 300
 _TOLERANCE = 1e-5  # mean change of probability
 

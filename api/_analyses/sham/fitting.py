@@ -8,12 +8,12 @@ from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from ..._fit import entry_for, fit_loaded
 from ..._job import Job
 from ..._methods import MCMC, Method
 from ..._resuming import refusing_bad_checkpoints
+from ...inference._progress import progress_bar
 from ...inference.checkpoint import Checkpoint, fingerprint
 from ...results import Map, Result, background_group
 from ...study import InputError, ReadOptions, Study, load_study
@@ -119,8 +119,8 @@ def _fit_designs(
     counts, times_selected = saved
     lengths = [len(run.series) * run.tr for run in null.runs]
     remaining = range(len(counts), designs)
-    for index in tqdm(
-        remaining, "Made-up designs", designs, initial=len(counts), disable=not progress
+    for index in progress_bar(
+        remaining, "Made-up designs", total=designs, initial=len(counts), disable=not progress
     ):
         timing = made_up_events(
             np.random.default_rng([job.seed, index]), _KINDS[index % 2], lengths

@@ -42,7 +42,7 @@ def fit_study(
     model = with_chosen_hrf(study, model)
     fitted, problem, fit = fit_posterior(study, model, method, job)
     kept = [study.conditions.index(name) for name in fitted.conditions]
-    weights = {name: np.asarray(own)[kept] for name, own in contrasts.items()}
+    weights = {name: np.asarray(own)[..., kept] for name, own in contrasts.items()}
     return build_result(fitted, model, method, job, problem, fit, weights)
 
 

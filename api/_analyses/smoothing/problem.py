@@ -18,9 +18,6 @@ from .settings import SmoothingModel, Spatial, TimeVaryingModel
 _LEAST_SPARE_SCANS = 4
 _SCANS_PER_LAG = 10
 _NOISE_MEMORY = 4.0  # seconds
-_HRF_VOXELS = 5000
-_RESPONDING_SHARE = 0.05
-_CLEAR_GAIN = 3.0  # nats per responding voxel: a likelihood ratio of 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,27 +41,13 @@ class Problem:
 def run_regressors(study: Study, model: SmoothingModel) -> list[np.ndarray]:
     """Each run's (scans, conditions) expected responses."""
     count = len(study.conditions)
-    hrf = model.hrf or "glover"
+    hrf = model.hrf or "spm"
     return [regressors(run.events, run.frame_times, count, hrf) for run in study.runs]
 
 
 def with_chosen_hrf(study: Study, model: SmoothingModel) -> SmoothingModel:
-    """The model with its HRF settled, by least squares on an even sample of the voxels."""
-    if model.hrf is not None:
-        return model
-    step = max(1, study.space.size // _HRF_VOXELS)
-    series = np.concatenate([run.series[:, ::step] for run in study.runs])
-    nuisance = [run.nuisance for run in study.runs]
-    candidates = dataclasses.replace(model, hrf="glover"), dataclasses.replace(model, hrf="spm")
-    gains = []  # in log likelihood, over no response at all
-    for candidate in candidates:
-        fit = reduce_series(series, np.concatenate(run_regressors(study, candidate)), nuisance)
-        explained = np.sum(fit.coordinates**2, axis=0)
-        left = np.maximum(fit.residual, 1e-12 * explained + np.finfo(float).tiny)
-        gains.append(fit.count / 2 * np.log1p(explained / left))
-    best = np.max(gains, axis=0)
-    responding = best >= np.quantile(best, 1 - _RESPONDING_SHARE)
-    return candidates[int(np.mean((gains[1] - gains[0])[responding]) > _CLEAR_GAIN)]
+    """The model with its HRF named."""
+    return dataclasses.replace(model, hrf=model.hrf or "spm")
 
 
 def fittable_conditions(study: Study, responses: Sequence[np.ndarray]) -> list[int]:

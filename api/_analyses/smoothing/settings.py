@@ -29,8 +29,7 @@ class SmoothingModel(TimeSeriesModel):
     """Settings that all four models share.
 
     Attributes:
-        hrf: The haemodynamic response function. ``None`` takes Glover's, unless SPM's fits the
-            responding voxels clearly better.
+        hrf: The haemodynamic response function. ``None`` is the default, SPM's.
         autoregression: Order of the autoregressive filter that whitens the noise; 0 for none.
             ``None`` takes as many scans as span about 4 s.
         threshold: If given, P(effect > threshold) is mapped too. In the effects' units.
@@ -43,7 +42,7 @@ class SmoothingModel(TimeSeriesModel):
         noise_rate: Its rate; ``None`` scales it to the data.
     """
 
-    hrf: Literal["glover", "spm", "poisson"] | None = None
+    hrf: Literal["glover", "spm", "poisson"] | None = "spm"
     autoregression: int | None = None
     threshold: float | None = None
     selection: Literal["null", "sign"] = "null"
@@ -65,7 +64,8 @@ class Spatial(SmoothingModel):
 
     Attributes:
         calibrate: Whether to widen the posterior by as much as made-up designs, fitted to the
-            residuals, show it to be too narrow. Noise that neighbours share makes it so.
+            residuals, show it to be too narrow, and further for a map in which the noise that
+            voxels share is unusually large.
         decorrelate: Whether the priors are on the effects of the nearest uncorrelated regressors.
             It matters where conditions overlap.
     """

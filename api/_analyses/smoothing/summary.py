@@ -9,6 +9,7 @@ import xarray as xr
 from ..._job import Job
 from ..._methods import Method
 from ...inference.smoothing._solver import MOST_ITERATIONS
+from ...models.question._scores import usual_delay
 from ...models.smoothing.design import Design, Role
 from ...models.smoothing.statistics import Filter, voxel_filters
 from ...results import (
@@ -24,9 +25,12 @@ from ...results import (
     posterior_group,
 )
 from ...study import Study
+from ..question.problem import summary_sample
+from ..question.scoring import reduce_study
+from ..question.stored import answer_from, subject_of, with_scores
 from .problem import Problem, run_regressors
 from .sampling import Fit
-from .settings import SmoothingModel, TimeVaryingModel
+from .settings import SmoothingModel, Spatial, TimeVaryingModel
 
 _PRECISIONS = {
     Role.LEVEL: "spatial_precision",
@@ -50,8 +54,10 @@ def build_result(
     weights = dict(zip(study.conditions, np.eye(len(study.conditions)), strict=True), **contrasts)
     groups = _effect_groups(study, model, problem, fit)
     maps = [Map("variance", fit.variance)]
+    groups["effects"] = _with_scores(groups["effects"], study, model)
+    subject = subject_of(groups["effects"])
     for name, own in weights.items():
-        maps += contrast_maps(groups["effects"], own, name, job.fdr)
+        maps += answer_from(groups["effects"], own, name, job.fdr, subject).maps
     if "changes" in groups:
         maps += _change_maps(groups["changes"], study.conditions, job.fdr)
     if fit.widening is not None:
@@ -123,6 +129,17 @@ def _effect_groups(
         "mean_effects": group(mean[..., 0], covariance[..., 0], None),
         "changes": group(mean[..., 1], covariance[..., 1], None),
     }
+
+
+def _with_scores(effects: xr.Dataset, study: Study, model: SmoothingModel) -> xr.Dataset:
+    """Add the unshrunk estimates of constant effects, and what calibration needs of the noise."""
+    hrf = model.hrf or "spm"
+    reduced = reduce_study(study, hrf, np.array([usual_delay(hrf)]))
+    scores, components = reduced.fit().scores, None
+    if isinstance(model, Spatial) and model.calibrate:
+        graph, sample = study.space.graph(), summary_sample(study.space.size)
+        components = reduced.components(study, scores, graph, sample)
+    return with_scores(effects, scores, components)
 
 
 def _change_maps(changes: xr.Dataset, conditions: Sequence[str], fdr: float) -> list[Map]:

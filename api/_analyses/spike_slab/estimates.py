@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ...results._contrasts import Answer
+
 EFFECT_DRAWS = 200  # kept for contrasts, whose probabilities then have a resolution of 0.005
 
 
@@ -39,6 +41,22 @@ class Estimates(NamedTuple):
     groups: dict[str, xr.Dataset]
     diagnostics: dict[str, Any]
     warnings: list[str]
+
+
+class Outcome(NamedTuple):
+    """What a fit found, whichever way its indicators are arranged.
+
+    Attributes:
+        answers: By condition and contrast.
+        effects: The ``"effects"`` group, from which more contrasts can be made.
+        estimates: Of these, only the delays, the noise and the method's record are read.
+        likelihood_weight: The ω that was used.
+    """
+
+    answers: dict[str, Answer]
+    effects: xr.Dataset
+    estimates: Estimates
+    likelihood_weight: float
 
 
 def draws_to_keep(conditions: int) -> int:

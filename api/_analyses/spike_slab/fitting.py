@@ -1,5 +1,6 @@
 """Fit the spike-and-slab model to a study."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import jax
@@ -7,13 +8,16 @@ import numpy as np
 
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method
+from ...inference.spike_slab.target import Target
 from ...results import (
     Result,
 )
 from ...study import Study
 from .estimates import Estimates
+from .joint import read_posterior
 from .optimising import optimise
-from .problem import Problem, build_problem
+from .problem import NoiseProblem, Problem, build_noise_problem, build_problem
+from .questions import ask_all
 from .sampling import sample
 from .settings import SpikeSlab
 from .summary import assemble
@@ -22,17 +26,27 @@ from .summary import assemble
 def fit_study(
     study: Study, model: SpikeSlab, method: Method, contrasts: Mapping[str, np.ndarray], job: Job
 ) -> Result:
-    """Fit one subject. ``contrasts`` maps each name to its (conditions,) weights."""
-    problem = build_problem(study, model, method.batch_size if isinstance(method, SVI) else None)
-    estimates = estimate(study, problem, model, method, job)
-    return assemble(study, problem, estimates, model, method, contrasts, job)
+    """Fit one subject. ``contrasts`` maps each name to its weights, or to rows of them."""
+    block_size = method.batch_size if isinstance(method, SVI) else None
+    if model.sampler == "paper":
+        model = dataclasses.replace(model, indicators="joint")
+    problem: Problem | NoiseProblem
+    if model.indicators == "joint" or len(study.conditions) == 1:
+        problem = build_problem(study, model, block_size)
+        estimates = estimate(problem.target, study.conditions, model, method, job)
+        outcome = read_posterior(study, problem, estimates, contrasts, job)
+    else:
+        problem = build_noise_problem(study, model, block_size)
+        noise = estimate(problem.target, None, model, method, job)
+        outcome = ask_all(study, problem, noise, model, method, contrasts, job)
+    return assemble(study, problem, outcome, model, method, job)
 
 
 def estimate(
-    study: Study, problem: Problem, model: SpikeSlab, method: Method, job: Job
+    target: Target, conditions: tuple[str, ...] | None, model: SpikeSlab, method: Method, job: Job
 ) -> Estimates:
-    """Run the method, with float64 available for the clusters' sums."""
+    """Run the method, for some conditions or for noise alone, with float64 for the clusters."""
     with jax.enable_x64(True):
         if isinstance(method, MCMC):
-            return sample(problem.target, study.conditions, model, method, job)
-        return optimise(problem.target, model, method, job)
+            return sample(target, conditions, model, method, job)
+        return optimise(target, model, method, job)

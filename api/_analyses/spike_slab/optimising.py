@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from ..._job import Job
 from ..._methods import SVI, VB
+from ...inference._progress import progress_bar
 from ...inference.spike_slab import vb
 from ...inference.spike_slab.target import Target
 from ...results import consensus_clusters
@@ -91,7 +91,7 @@ def _ascend(
         advance = jax.jit(step, donate_argnums=1).lower(keys[0], start.out_info, target).compile()
         state = compiling.result()(keys[0], target)
     elbo: list[float] = []
-    with tqdm(desc="Optimising", unit=" passes", disable=not job.progress) as bar:
+    with progress_bar(desc="Optimising", unit=" passes", disable=not job.progress) as bar:
         for key in keys[1:]:
             state, info = advance(key, state, target)
             elbo.append(float(info.elbo))

@@ -11,11 +11,12 @@ from ...inference.runner import Chains, Record, Sampler, run_chains
 from ...inference.spike_slab import gibbs, paper
 from ...inference.spike_slab.target import Target
 from ...results import consensus_clusters, diagnose, effective_sample_size, posterior_group, r_hat
-from ...results._diagnostics import LEAST_EFFECTIVE_DRAWS, R_HAT_LIMIT
+from ...results._diagnostics import LEAST_EFFECTIVE_DRAWS
 from .estimates import Estimates, draws_to_keep
 from .settings import SpikeSlab
 
 _SWEEPS = {"gibbs": (120, 300), "paper": (5000, 5000)}  # warm-up and first draws
+_NOISE_SWEEPS = (50, 150)
 _FEW_EFFECTS = 5000  # below this, the Gibbs sampler can afford three times the sweeps
 _LONGEST = 4  # times the first draws
 _SETTLED_R_HAT = 1.03
@@ -32,10 +33,15 @@ def sampler_for(name: str, clusters: int) -> Sampler:
 
 
 def sample(
-    target: Target, conditions: tuple[str, ...], model: SpikeSlab, method: MCMC, job: Job
+    target: Target, conditions: tuple[str, ...] | None, model: SpikeSlab, method: MCMC, job: Job
 ) -> Estimates:
-    """Run the chains, for longer than the default if they have not settled, and summarise them."""
-    warmup, draws = _SWEEPS[model.sampler]
+    """Run the chains, for longer than the default if they have not settled, and summarise them.
+
+    Without conditions, the target is of noise alone, whose means settle within a few sweeps.
+    """
+    warmup, draws = _SWEEPS[model.sampler] if conditions else _NOISE_SWEEPS
+    kept = draws_to_keep(len(conditions)) if conditions else _CLUSTER_SAMPLES
+    conditions = conditions or ("none",)
     if model.sampler == "gibbs" and target.voxel.size * len(conditions) < _FEW_EFFECTS:
         warmup, draws = 3 * warmup, 3 * draws
     warmup = warmup if method.warmup is None else method.warmup
@@ -49,7 +55,7 @@ def sample(
         draws=method.draws or draws,
         max_draws=method.draws or _LONGEST * draws,
         converged=_has_settled,
-        memory_budget=snapshot_bytes * draws_to_keep(len(conditions)),
+        memory_budget=snapshot_bytes * kept,
         progress=job.progress,
         checkpoint=job.checkpoint,
     )
@@ -66,11 +72,6 @@ def sample(
     in_use = int(np.quantile(chains.trace["clusters"], 0.9))
     # The partition mixes far more slowly than activation, and matters to other maps.
     _, warnings = diagnose(posterior[["active_voxels"]])
-    if in_use < model.clusters and r_hat(chains.trace["clusters"]) > R_HAT_LIMIT:
-        warnings.append(
-            "The chains disagree about the number of noise clusters, so another seed may give "
-            "another cluster map. If that map matters to you, raise --warmup and --draws."
-        )
     return Estimates(
         **means,
         cluster=consensus_clusters(target.to_voxels(labels, batch_axes=1).astype(np.int32)),

@@ -20,17 +20,22 @@ class SpikeSlab(ActivationModel):
     the response, the noise and the slab are listed in its base classes and in docs/spike-slab.md.
 
     Attributes:
+        indicators: With several conditions: each condition and each contrast is a ``"question"``
+            with indicators of its own, or all conditions' are ``"joint"`` in one posterior, whose
+            contrasts cannot be trusted. With one condition, both are the paper's model.
+        shared_noise: Whether to allow for noise that many voxels share.
         coupling: e, what each active neighbour adds to a voxel's log odds of activation.
         noise: ``"white"`` fixes the memory α at 0.
         concentration: η of the Dirichlet process.
         clusters: Most noise clusters.
-        sampler: For MCMC: the collapsed ``"gibbs"`` sampler, or the ``"paper"``'s own.
+        sampler: For MCMC: the collapsed ``"gibbs"`` sampler, or the ``"paper"``'s own, which
+            knows only joint indicators.
     """
 
     name: ClassVar[str] = "spike-slab"
     _presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "default": {},
-        "paper": {**PAPER_SETTINGS, "delay_points": 32, "clusters": 20},
+        "paper": {**PAPER_SETTINGS, "delay_points": 32, "clusters": 20, "shared_noise": False},
     }
 
     coupling: Learnt = "learn"
@@ -38,6 +43,8 @@ class SpikeSlab(ActivationModel):
     concentration: float = 1.0
     clusters: int = 32
     sampler: Literal["gibbs", "paper"] = "gibbs"
+    indicators: Literal["question", "joint"] = "question"
+    shared_noise: bool = True
 
     def _check(self) -> None:
         super()._check()
