@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
-from ._contrasts import contrast_maps
-from ._expressions import parse_contrast
+from ._contrasts import posterior_maps
+from ._expressions import contrast_weights
 from ._findings import Findings, narrow
 
 SELECTIONS = ("sign", "active")
@@ -123,10 +123,10 @@ def over_time(
 ) -> dict[str, np.ndarray]:
     """A name's maps from a group of summaries over time, with this share of the error rate."""
     if name in result.contrasts:
-        weights = parse_contrast(result.contrasts[name], result.conditions)
+        weights = contrast_weights(result.contrasts[name], result.conditions)
     else:
         weights = np.array([name == condition for condition in result.conditions], float)
-    maps = contrast_maps(result.groups[group], sign * weights, name, share * (result.fdr or 0))
+    maps = posterior_maps(result.groups[group], sign * weights, name, share * (result.fdr or 0))
     return {one.stat: one.values for one in maps}
 
 
