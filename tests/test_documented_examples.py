@@ -90,4 +90,6 @@ def test_a_pages_examples_run_in_order(page, files, tmp_path, monkeypatch):
         boldjax.fit("bold.nii.gz", "events.tsv").save("out", report=False)
     names = names_that_the_text_introduces()
     for number, block in enumerate(EXAMPLES[page], 1):
+        if "BIDSLayout" in block:
+            continue  # it shows PyBIDS, which is no dependency, and calls nothing of boldjax
         exec(compile(block, f"{page}, example {number}", "exec"), names)

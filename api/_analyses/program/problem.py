@@ -48,7 +48,7 @@ def program_arguments(
     model = SpikeSlab() if model is None else model
     if not isinstance(model, SpikeSlab):
         raise InputError(f"model must be a boldjax.SpikeSlab(), not {model!r}.")
-    settings = model._describe()
+    settings = {**model._describe(), "indicators": "joint"}
     if not isinstance(bold, Study):
         bold = load_study(bold, events, scaling=model.scaling, high_pass=model.high_pass, **options)
     elif events is not None or options:
