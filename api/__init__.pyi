@@ -10,6 +10,8 @@ from ._analyses.interaction.fitting import fit_interaction as fit_interaction
 from ._analyses.interaction.settings import Interaction as Interaction
 from ._analyses.peaks.fitting import find_peaks as find_peaks
 from ._analyses.peaks.settings import Peaks as Peaks
+from ._analyses.population.fitting import fit_population as fit_population
+from ._analyses.population.settings import Population as Population
 from ._analyses.program.problem import ProgramArguments as ProgramArguments
 from ._analyses.program.problem import program_arguments as program_arguments
 from ._analyses.program.summary import result_from_draws as result_from_draws

@@ -16,6 +16,7 @@ _COMMANDS = (
     "demo",
     "fit",
     "group",
+    "population",
     "peaks",
     "interaction",
     "bids",

@@ -15,6 +15,7 @@ from .._notes import Notes, counted
 from .._spaces.bounding_box import Box
 from .._spaces.space import VoxelSpace
 from .masks import read_mask
+from .placement import note_doubtful_sides, space_on
 from .reader import Image, image_files, read_image, require_same_grid
 
 _Z_SPREAD = (0.5, 5.0)  # the robust standard deviations that z maps have
@@ -50,6 +51,8 @@ def load_z_maps(sources: Any, mask: Any = None) -> ZMaps:
     """Read z maps, a subject per volume, where all are finite and, with no mask, any is not 0."""
     notes = Notes()
     images = open_maps(sources)
+    for image in images:
+        note_doubtful_sides(image, notes)
     grid = images[0]
     inside = np.ones(grid.shape, bool)
     if mask is not None:
@@ -70,7 +73,7 @@ def load_z_maps(sources: Any, mask: Any = None) -> ZMaps:
             "divide contrasts by their standard errors.",
             image.label,
         )
-    space = VoxelSpace(inside, grid.affine)
+    space = space_on(grid, inside)
     inputs = {"maps": [image.label for image in images], "mask": label_or_none(mask, "mask")}
     box = Box.around(space, grid.label)
     return ZMaps(_subject_names(images), values, space, box, inputs, notes.messages())

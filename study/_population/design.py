@@ -7,6 +7,7 @@ between them, a difference or slope. Each of those is regressed on the terms tha
 import collections
 import dataclasses
 import itertools
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -130,7 +131,7 @@ def plan_design(
     origins = [Origin(one, one) if isinstance(one, str) else one for one in maps]
     notes, terms = Notes(), [] if formula is None else parse_formula(formula)
     if participants is None:
-        people = [origin.participant or origin.label for origin in origins]
+        people = _own_names(origins)
         table = open_table({"participant_id": people}, "list of maps")
     else:
         table, people = read_participants(participants, origins, notes)
@@ -144,6 +145,13 @@ def plan_design(
     design = Design(tuple(people), variables, terms)
     _note_choices(design, design.strata(), notes)
     return dataclasses.replace(design, warnings=notes.messages())
+
+
+def _own_names(origins: list[Origin]) -> list[str]:
+    """Labels where there are any; otherwise paths, less what they all begin with."""
+    shared = os.path.commonprefix([origin.label for origin in origins])
+    start = max(shared.rfind(os.sep) + 1, shared.rfind(", ") + 2 if ", " in shared else 0)
+    return [origin.participant or origin.label[start:] for origin in origins]
 
 
 def _variable(
@@ -175,7 +183,7 @@ def _note_choices(design: Design, strata: list[Stratum], notes: Notes) -> None:
             "differs, such as session, in --formula."
         )
     for stratum in strata:
-        if lacking := [who for who in counts if who not in set(stratum.participants)]:
+        if lacking := sorted(counts.keys() - stratum.participants):
             notes.add(
                 f"{names(lacking)} lack a map that the comparison within participants needs, and "
                 "were left out where it does."

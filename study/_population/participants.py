@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._files import exists
 from .._notes import Notes, counted, names, quoted
 from .._tables.numbers import is_missing, is_number
 from .._tables.reader import Table, open_table
@@ -88,11 +89,13 @@ def _named_in_paths(origins: Sequence[Origin], labels: Sequence[str]) -> Sequenc
     """Files without a ``sub-`` label may still hold the table's, as ``P07/con_0001.nii`` does."""
     if any(origin.participant for origin in origins):
         return origins
-    wanted = {label.casefold(): label for label in labels if not label.isdecimal()}
+    wanted = {label.casefold(): label for label in labels}
     found = []
     for origin in origins:
         path = origin.label.casefold()
-        words = {*re.split(r"[\\/]", path), *re.split(r"[\\/_.]", path)}
+        # A bare number is a label only as the name of the file or of its folder.
+        words = {word for word in re.split(r"[\\/_.]", path) if not word.isdecimal()}
+        words |= {part.partition(".")[0] for part in re.split(r"[\\/]", path)[-2:]}
         found.append([wanted[word] for word in words & wanted.keys()])
     if any(len(own) > 1 for own in found) or len({own[0] for own in found if own}) < 2:
         return origins
@@ -153,7 +156,7 @@ def _rows_in_order(
     says_why = any(table.find(column) for columns in REPEATS.values() for column in columns)
     if len(repeated) == 1 and not says_why:
         raise _duplicate(table, labels, [row for row, key in enumerate(keys) if key in repeated])
-    if any(origin.label.endswith((".nii", ".gz", ".img", ".hdr")) for origin in origins):
+    if any(exists(origin.label) for origin in origins):
         notes.add(
             f"the maps have no sub- label, so they were matched to its rows in order, from "
             f"{origins[0].label} ({labels[0]}) to {origins[-1].label} ({labels[-1]}).",

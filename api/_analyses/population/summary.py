@@ -123,7 +123,7 @@ def summarise(fitted: FittedTerm, space: Space, one_sided: bool, fdr: float) -> 
 def _term_row(fitted: FittedTerm, one_sided: bool, selected: int) -> pd.DataFrame:
     question, variables = fitted.question, fitted.stratum.variables[fitted.term]
     row = {
-        "variables": "\n".join(variables) or "n/a",
+        "variables": " × ".join(variables) or "n/a",
         "participants": len(fitted.values),
         "dof": float(np.median(fitted.statistics.dof[fitted.term])),
         "one_sided": int(one_sided),
