@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import optimize, sparse, special
 
-__all__ = ["Calibration", "calibrate"]
+__all__ = ["Calibration", "calibrate", "classical_sparsity"]
 
 RATE = 0.05  # fixed, so that probabilities do not depend on the rate at which they are cut
 _STEP = 0.25
@@ -66,11 +66,24 @@ def calibrate(
                 owner, log_factor, probability = owner[kept], log_factor[kept], probability[kept]
                 adjacency = adjacency[kept][:, kept]
         counts = _selected(owner, probability, maps)
-        false_share = _false_share(counts)
+        false_share = _false_share(counts, neighbours.shape[1])
         if false_share <= RATE or not lower:
             break
         sparsity -= _STEP * (2 if false_share > 4 * RATE else 1)
     return Calibration(sparsity, counts[1:], false_share)
+
+
+def classical_sparsity(log_factor: np.ndarray, p_value: np.ndarray) -> float:
+    """The least d at which uncoupled voxels yield as many as Benjamini and Hochberg's rule.
+
+    That rule holds the rate too, so there is no cause to select fewer. Both arguments are
+    (voxels,); the answer is −∞ if the rule selects nothing.
+    """
+    passes = np.sort(p_value) <= RATE * np.arange(1, len(p_value) + 1) / len(p_value)
+    if not passes.any():
+        return -np.inf
+    best = np.clip(np.sort(log_factor)[::-1][: np.flatnonzero(passes)[-1] + 1], -30, 30)
+    return optimize.brentq(lambda d: special.expit(-best - d).mean() - 0.999 * RATE, -40, 40)
 
 
 def _stacked(
@@ -102,9 +115,10 @@ def _selected(owner: np.ndarray, probability: np.ndarray, maps: int) -> np.ndarr
     return np.bincount(owner[probability >= cut], minlength=maps)
 
 
-def _false_share(counts: np.ndarray) -> float:
+def _false_share(counts: np.ndarray, voxels: int) -> float:
     """The real map, which is first, counts among the null ones, as in any permutation test."""
     if counts[0] == 0:
         return 0.0
     surely_true = max(counts[0] - np.quantile(counts[1:], 1 - RATE), 0)
-    return float(np.mean(counts / np.maximum(counts + surely_true, 1)))
+    false = counts * (1 - surely_true / voxels)  # a voxel with an effect cannot be a false one
+    return float(np.mean(false / np.maximum(false + surely_true, 1)))

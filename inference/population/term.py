@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ...models.population._learning import USUAL_SLAB, learn_mixture
 from ...models.population.evidence import Evidence, normal_score, tabulate
 from ...models.population.prior import Slab
 from ...models.population.statistics import Statistics
 from ...models.spike_slab._learning import learn_coupling, learn_sparsity
-from .calibration import Calibration, calibrate
+from .calibration import Calibration, calibrate, classical_sparsity
 
 __all__ = ["Moments", "Question", "moments", "pose"]
 
@@ -68,7 +69,8 @@ def pose(
         coupling: e, if it is not to be learnt.
     """
     dof, usable = statistics.dof[term], np.isfinite(statistics.error[term])
-    score = normal_score(statistics.estimate[term] / statistics.error[term], dof)
+    t = statistics.estimate[term] / statistics.error[term]
+    score = normal_score(t, dof)
     parts = tabulate(USUAL_SLAB, float(np.median(dof[usable])) if usable.any() else 1.0)
     share, slab = learn_mixture(score[usable], parts)
     evidence = parts.mixed(slab.weight)
@@ -84,12 +86,17 @@ def pose(
         start = learn_sparsity(share, coupling, degree)
     else:
         start = np.log(share / (1 - share)) + _HEADROOM * has_flips
-    calibration = None
-    if has_flips:
-        least = -start - coupling * degree / 2 - _MARGIN
-        candidates = _candidates(statistics, term, score, evidence, min(least, _ALWAYS_CANDIDATE))
-        calibration = calibrate(candidates, float(start), coupling, neighbours, sparsity is None)
-        start = calibration.sparsity
+
+    def flips_at(d: float, lower: bool) -> Calibration:
+        least = min(-d - coupling * degree / 2 - _MARGIN, _ALWAYS_CANDIDATE)
+        return calibrate(_candidates(statistics, term, score, evidence, least), d, coupling, neighbours, lower)
+
+    calibration = flips_at(float(start), sparsity is None) if has_flips else None
+    start = calibration.sparsity if calibration else start
+    if sparsity is None and not coupling * degree:
+        floor = classical_sparsity(log_factor, 2 * special.stdtr(dof, -np.abs(t)))
+        if floor > start:
+            start, calibration = floor, flips_at(floor, False) if has_flips else None
     return Question(log_factor, float(start), coupling, slab, share, score, evidence, calibration)
 
 

@@ -8,8 +8,8 @@ from .prior import Slab
 # Rises and falls that a study could just detect, and two wide parts that leave large ones unshrunk
 USUAL_SLAB = Slab(
     weight=np.array([0.4, 0.4, 0.15, 0.05]),
-    mean=np.array([3.0, -3.0, 0.0, 0.0]),
-    sd=np.array([2.0, 2.0, 8.0, 40.0]),
+    mean=np.array([3.5, -3.5, 0.0, 0.0]),
+    sd=np.array([2.5, 2.5, 8.0, 40.0]),
 )
 _USUAL_PART = 0.3  # of the weights, so that a map of rises can still show a fall
 _SHARES = (5e-4, 0.9)

@@ -159,7 +159,8 @@ def _weights_chart(rows: pd.DataFrame) -> Block:
 
 def _design(result: Findings) -> list[Block]:
     table, formula = result.tables["participants"], result.settings["population"]["formula"]
-    size = f"{counted(len(table), 'map')} of {counted(table['participant_id'].nunique(), 'participant')}"
+    people = counted(table["participant_id"].nunique(), "participant")
+    size = f"{counted(len(table), 'map')} of {people}"
     if not formula:
         return [Text(f"{size}; the mean alone."), Details("Participants", [Table(table)])]
     rows = []

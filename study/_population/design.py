@@ -149,7 +149,7 @@ def plan_design(
 
 def _own_names(origins: list[Origin]) -> list[str]:
     """Labels where there are any; otherwise paths, less what they all begin with."""
-    shared = os.path.commonprefix([origin.label for origin in origins])
+    shared = os.path.commonprefix([origin.label for origin in origins])  # noqa: RUF071
     start = max(shared.rfind(os.sep) + 1, shared.rfind(", ") + 2 if ", " in shared else 0)
     return [origin.participant or origin.label[start:] for origin in origins]
 

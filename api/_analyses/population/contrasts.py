@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ...results import Map, Result, parse_contrast
+from ...results import Result, parse_contrast
+from ...results._contrasts import Answer
 from ...study import InputError
 from ...study._population.effect_maps import Sample
 from .effects import extend_population
@@ -26,7 +27,7 @@ def stored_estimates(sample: Sample) -> dict[str, xr.Dataset]:
     return {STORED: group}
 
 
-def contrast_maps(result: Result, expression: str, name: str) -> list[Map]:
+def answer(result: Result, expression: str, name: str) -> Answer:
     """Fit every term of a weighted sum of conditions, and record it in the result's tables."""
     if STORED not in result.groups:
         raise InputError(
@@ -50,4 +51,4 @@ def contrast_maps(result: Result, expression: str, name: str) -> list[Map]:
     maps = extend_population(result, name, estimate, error)
     # Errors that ignore the conditions' covariance still weigh subjects, but cannot give τ.
     is_exact = error is None or len(used) == 1
-    return [one for one in maps if is_exact or one.stat != "between_sd"]
+    return Answer([one for one in maps if is_exact or one.stat != "between_sd"])
