@@ -89,7 +89,9 @@ def pose(
 
     def flips_at(d: float, lower: bool) -> Calibration:
         least = min(-d - coupling * degree / 2 - _MARGIN, _ALWAYS_CANDIDATE)
-        return calibrate(_candidates(statistics, term, score, evidence, least), d, coupling, neighbours, lower)
+        return calibrate(
+            _candidates(statistics, term, score, evidence, least), d, coupling, neighbours, lower
+        )
 
     calibration = flips_at(float(start), sparsity is None) if has_flips else None
     start = calibration.sparsity if calibration else start

@@ -10,7 +10,7 @@ from ._regression import Regression, regress
 _ROUNDS = 4
 _REML_STEPS = 8
 _FEWEST_VOXELS = 20  # to judge a subject's whole map by
-_ORDINARY_SPREAD = 2.0  # times the median subject's; a map within it keeps nearly all its weight
+_ORDINARY_SPREAD = 2.25  # times the median subject's; a map within it keeps all its weight
 _OUTLIER_TAIL = 5e-4  # one-sided probability of the residual that loses half its weight
 _OUTLIER_DOF = 4.0  # what the pooled variance is worth when a residual is judged
 
@@ -70,8 +70,8 @@ def pool(
             spread = np.sqrt(own / usual[groups])
         factor = usual[groups] / np.median(usual[groups])
         if robust:
-            excess = (spread / _ORDINARY_SPREAD) ** 8
-            factor *= (1 + excess * spread**2) / (1 + excess)
+            # Gently at first: a somewhat noisy subject is often one who responds strongly.
+            factor *= np.maximum(np.minimum((spread / _ORDINARY_SPREAD) ** 4, spread**2), 1)
         factor = factor.astype(np.float32)
     return Pooled(between, factor, spread, float(np.median(local)))
 
