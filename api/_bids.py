@@ -118,6 +118,8 @@ def fingerprint(runs: Mapping[str, Mapping[str, Sequence[Any]]], options: Mappin
     for source in (options[key] for key in FILE_OPTIONS if key in options):
         for path in image_files(source):
             digest.update(read_bytes(path))
+    if "participants" in options:
+        digest.update(read_bytes(existing(options["participants"])))
     return digest.hexdigest()[:16]
 
 

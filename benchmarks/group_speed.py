@@ -1,6 +1,6 @@
 """Whole-process time and memory of ``boldjax group``: against nilearn, at size, and sharded.
 
-python -m benchmarks.group_speed [peer] [samplers] [brain] [growth] [processes] [stream]
+python -m benchmarks.group_speed [peer] [samplers] [study] [brain] [growth] [processes] [stream]
 
 The large cohorts repeat a few simulated subjects' files, which costs the fit no less.
 """
@@ -14,10 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
+import pandas as pd
 
 import boldjax
 from boldjax.models.group.simulate import paper_patterns, simulate_cohort
+from boldjax.models.hrf import regressors
+from boldjax.study import Events
 
 from ._group import command, write_cohort
 from ._harness import Usage, print_table, run_parts, run_python
@@ -33,6 +37,27 @@ for row in pd.read_table(folder / "subjects.tsv").itertuples():
     model = FirstLevelModel(t_r=1, mask_img=folder / "mask.nii", signal_scaling=False)
     model.fit(folder / row.bold, pd.read_table(folder / row.events))
     model.compute_contrast("task").to_filename(folder / f"z-{row.subject}.nii.gz")
+"""
+NILEARN_TWO_LEVELS = """
+import sys
+from pathlib import Path
+import pandas as pd
+from nilearn.glm.first_level import FirstLevelModel
+from nilearn.glm.second_level import SecondLevelModel
+
+folder = Path(sys.argv[1])
+effects = {name: [] for name in "abcd"}
+for row in pd.read_table(folder / "subjects.tsv").itertuples():
+    model = FirstLevelModel(t_r=2, mask_img=folder / "mask.nii")
+    model.fit(folder / row.bold, pd.read_table(folder / row.events))
+    for name, found in effects.items():
+        maps = model.compute_contrast(name, output_type="all")
+        maps["z_score"].to_filename(folder / f"z-{name}-{row.subject}.nii.gz")
+        found.append(maps["effect_size"])
+for name, found in effects.items():
+    design = pd.DataFrame({"mean": [1] * len(found)})
+    model = SecondLevelModel(mask_img=folder / "mask.nii").fit(found, design_matrix=design)
+    model.compute_contrast().to_filename(folder / f"z-{name}.nii.gz")
 """
 
 
@@ -70,6 +95,33 @@ def peer(folder: Path) -> None:
 
 def samplers(folder: Path) -> None:
     against_nilearn(folder, ["svi", "mcmc"], rounds=1)
+
+
+def study(folder: Path, shape: tuple[int, ...] = (50, 40, 30), subjects: int = 12) -> None:
+    """Four conditions, with the default settings, beside nilearn's first and second levels."""
+    generator, scans, names = np.random.default_rng(0), 200, np.array(list("abcd"))
+    active = np.zeros((4, *shape), np.float32)
+    for condition, own in enumerate(active):
+        own[condition * shape[0] // 5 :][: shape[0] // 4, : shape[1] // 3, : shape[2] // 3] = 1
+    for number in range(subjects):
+        onset, ones = 10.0 + 19 * np.arange(20), np.ones(20)
+        timing = Events(onset, 12 * ones, ones, generator.permutation(np.arange(20) % 4))
+        design = regressors(timing, 2.0 * np.arange(scans), 4, "spm").astype(np.float32)
+        series = 100 + np.tensordot(active, design, (0, 1))
+        series += generator.standard_normal(series.shape, np.float32)
+        nib.Nifti1Image(series, np.eye(4)).to_filename(folder / f"{number}.nii")
+        events = {"onset": onset, "duration": 12, "trial_type": names[timing.condition]}
+        pd.DataFrame(events).to_csv(folder / f"{number}.tsv", sep="\t", index=False)
+    nib.Nifti1Image(np.ones(shape, np.uint8), np.eye(4)).to_filename(folder / "mask.nii")
+    rows = [{"subject": n, "bold": f"{n}.nii", "events": f"{n}.tsv"} for n in range(subjects)]
+    pd.DataFrame(rows).to_csv(folder / "subjects.tsv", sep="\t", index=False)
+
+    flags = ["--preset=default", "--tr=2", "--method=vb"]
+    runs = {"nilearn": run_python("-c", NILEARN_TWO_LEVELS, folder)}
+    runs |= {f"VB, {cache}": fit(folder, *flags) for cache in ("compiling", "compiled before")}
+    table = [[name, *run[:2], run.seconds / runs["nilearn"].seconds] for name, run in runs.items()]
+    title = f"{subjects} × {np.prod(shape):,} × {scans}, four conditions"
+    print_table(title, ["Process", "Seconds", "Peak GB", "Times nilearn's"], table)
 
 
 def brain(folder: Path) -> None:
@@ -120,7 +172,7 @@ def in_scratch_folder(part: Callable[[Path], None]) -> None:
 
 
 def main() -> None:
-    parts = (peer, samplers, brain, growth, processes, stream)
+    parts = (peer, samplers, study, brain, growth, processes, stream)
     run_parts(__doc__, **{part.__name__: partial(in_scratch_folder, part) for part in parts})
 
 

@@ -21,6 +21,7 @@ from .anatomy import ANATOMY_FLAGS, anatomy_from
 from .backend import prepare_jax
 from .options import add_inference_arguments, add_selection_arguments, named_values, settings_from
 from .output import add_output_arguments, write_result
+from .population import add_design_arguments
 from .reading import add_reading_arguments, reading_options
 from .side_by_side import ProcessDied, Task, run_side_by_side
 
@@ -64,6 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="participants to fit at once, as far as memory allows (default: 1)",
     )
+    add_design_arguments(parser)
     add_output_arguments(parser, out=False)
     add_selection_arguments(parser)
     add_inference_arguments(parser)
@@ -100,8 +102,9 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     is_group = arguments.level == "group"
     if is_group and arguments.model is not None:
         raise InputError("--model is for the participant level; the group has a model of its own.")
-    if not is_group and arguments.subject_clusters is not None:
-        raise InputError("--subject-clusters is for the group level. Leave it out.")
+    for key in ("subject_clusters", "participants", "formula"):
+        if not is_group and getattr(arguments, key) is not None:
+            raise InputError(f"--{key.replace('_', '-')} is for the group level. Leave it out.")
     if arguments.nprocs < 1:
         raise InputError(
             f"--nprocs takes a number of processes, 1 or more, not {arguments.nprocs}."
@@ -123,8 +126,22 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         "fdr": arguments.fdr,
         "seed": arguments.seed,
         **({"subject_clusters": arguments.subject_clusters} if is_group else {}),
+        **_design(arguments),
         **reading_options(arguments),
     }
+
+
+def _design(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The formula and its table, which by default is the data set's own."""
+    table = arguments.participants
+    if table is None and arguments.formula is not None:
+        table = arguments.bids_dir.expanduser() / "participants.tsv"
+        if not table.is_file():
+            raise InputError(
+                f"--formula needs {table}, which does not exist. Give a table with --participants."
+            )
+    given = {"participants": table and Path(table).expanduser(), "formula": arguments.formula}
+    return {key: value for key, value in given.items() if value is not None}
 
 
 def _filters(arguments: argparse.Namespace) -> dict[str, list[str]]:

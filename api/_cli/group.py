@@ -8,6 +8,7 @@ from .._analyses.group import processes
 from .._analyses.group.settings import Group
 from .options import add_inference_arguments, add_selection_arguments, named_values, settings_from
 from .output import add_output_arguments, write_result
+from .population import add_design_arguments
 from .reading import add_reading_arguments, reading_options
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="number of clusters of subjects (default: chosen from the data)",
     )
+    add_design_arguments(parser)
     add_output_arguments(parser)
     add_selection_arguments(parser)
     add_inference_arguments(parser)
@@ -54,6 +56,8 @@ def run(arguments: argparse.Namespace) -> None:
             model=model,
             method=method,
             contrasts=contrasts,
+            participants=arguments.participants,
+            formula=arguments.formula,
             subject_clusters=arguments.subject_clusters,
             fdr=arguments.fdr,
             seed=arguments.seed,

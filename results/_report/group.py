@@ -1,13 +1,14 @@
 """The report of the many-subject model."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from ...study._notes import counted
 from .._findings import Findings
+from .._layers import layer_named
 from .._selection import find_peak_voxels
 from . import plots
 from .activation import contrast_section, peak_table, selection_sentence
@@ -15,6 +16,7 @@ from .blocks import Block, Columns, Details, Facts, Section, Slider, Table, Tabs
 from .brain import place_noun, show_map
 from .convergence import convergence_section
 from .methods import likelihood_power
+from .population import population_sections
 from .series import design_section
 
 _MOST_PEAKS = 8
@@ -28,15 +30,17 @@ def sections(result: Findings) -> list[Section]:
     def by_condition(blocks: Callable[[Findings, str], list[Block]]) -> Tabs:
         return Tabs({name: blocks(result, name) for name in result.conditions})
 
+    names = _subjects_names(result)
+    subjects = {name: _subject_blocks(result, name, len(names)) for name in names}
     design = design_section(result)
     first = Text(f"The design of the first subject, {_subjects(result)[0]}.")
     return [
-        Section("Group", [by_condition(_group_blocks)]),
-        contrast_section(result),
+        *_population_sections(result),
+        Section("Prevalence", [by_condition(_group_blocks)]),
         Section("Clusters of subjects", [*_dendrogram(result), by_condition(_cluster_blocks)]),
-        Section("Subjects", [by_condition(_subject_blocks), _subject_table(result)]),
+        Section("Subjects", [Tabs(subjects), _subject_table(result)]),
         Section("Shared effects", [by_condition(_atom_blocks)]),
-        Section(design.title, [first, *design.blocks]),
+        Section("First-level design", [first, *design.blocks]),
         convergence_section(result),
         Section("Methods", [Text(_methods(result))]),
     ]
@@ -46,8 +50,37 @@ def _subjects(result: Findings) -> list[str]:
     return [str(name) for name in result.tables["subjects"]["subject"]]
 
 
+def _subjects_names(result: Findings) -> list[str]:
+    """The conditions and contrasts that subjects have maps of."""
+    mapped = {one.name for one in result.maps if one.subject is not None}
+    return [name for name in (*result.conditions, *result.contrasts) if name in mapped]
+
+
+def _untested(result: Findings, names: Iterable[str]) -> list[str]:
+    """Those of the names that the population model was not fitted to."""
+    tested = set(result.tables["terms"]["source"]) if "terms" in result.tables else set()
+    return [name for name in names if name not in tested]
+
+
+def _population_sections(result: Findings) -> list[Section]:
+    """The population's terms; then contrasts of too few subjects, or of an earlier version."""
+    others = {name: result.contrasts[name] for name in _untested(result, result.contrasts)}
+    return [
+        *(population_sections(result) if "terms" in result.tables else []),
+        contrast_section(dataclasses.replace(result, contrasts=others)),
+    ]
+
+
+def _selected(result: Findings, name: str, subject: str) -> np.ndarray:
+    """(voxels,) a subject's selection, of either sign."""
+    return result.values("active" if name in result.conditions else "sign", name, subject) != 0
+
+
 def _peaks(result: Findings, name: str) -> np.ndarray:
-    """Where prevalence peaks, among the voxels selected in any subject."""
+    """Where prevalence peaks, among the voxels selected in any subject; or a contrast does."""
+    if name not in result.conditions:
+        layer = layer_named(result, name)
+        return find_peak_voxels(result.space, layer.strength, layer.selected, _MOST_PEAKS)
     prevalence, effect = result.values("prevalence", name), result.values("effect", name)
     anywhere = np.any([result.values("active", name, one) for one in _subjects(result)], axis=0)
     # Many voxels may be active in everyone; the effect breaks such ties.
@@ -59,24 +92,25 @@ def _group_blocks(result: Findings, name: str) -> list[Block]:
     prevalence, effect, sd = (result.values(s, name) for s in ("prevalence", "effect", "effect_sd"))
     peaks, label = _peaks(result, name), f"Mean effect ({result.units})"
     cohort, noun = counted(len(_subjects(result)), "subject"), place_noun(result)
+    is_tested = not _untested(result, [name])
+    pictures = [
+        show_map(result, prevalence, "Prevalence", scale="probability", through=peaks, count=6)
+    ]
+    if not is_tested:
+        pictures.append(show_map(result, effect, label, through=peaks, count=6))
     blocks: list[Block] = [
         Text(
             f"Prevalence is the expected share of the {cohort} in whom a {noun} is active, with an "
             f"effect of either sign. It is at most {prevalence.max():.2f}, and over one half in "
             f"{counted(int(np.sum(prevalence > 0.5)), noun)}."
         ),
-        Columns(
-            [
-                show_map(
-                    result, prevalence, "Prevalence", scale="probability", through=peaks, count=6
-                ),
-                show_map(result, effect, label, through=peaks, count=6),
-            ]
-        ),
+        Columns(pictures),
     ]
     if peaks.size:
         table = peak_table(result.space, peaks, {"Prevalence": prevalence, label: effect, "SD": sd})
         blocks.append(dataclasses.replace(table, caption="Where prevalence is highest."))
+    if is_tested:
+        return blocks
     caption = "It counts the spread between subjects as well as each one's uncertainty."
     spread = show_map(
         result, sd, f"SD ({result.units})", scale="range", through=peaks, caption=caption
@@ -141,10 +175,17 @@ def _limits(maps: list[np.ndarray]) -> tuple[float, float]:
     return -largest, largest
 
 
-def _subject_blocks(result: Findings, name: str) -> list[Block]:
-    everyone = _subjects(result)
-    shown = everyone[: max(1, _MOST_PICTURES // len(result.conditions))]
-    selected = {one: result.values("active", name, one) > 0 for one in shown}
+def _having(result: Findings, name: str) -> list[str]:
+    """The subjects who have maps of a condition or contrast."""
+    mapped = {one.subject for one in result.maps if one.name == name}
+    return [one for one in _subjects(result) if one in mapped]
+
+
+def _subject_blocks(result: Findings, name: str, tabs: int) -> list[Block]:
+    everyone = _having(result, name)
+    shown = everyone[: max(1, _MOST_PICTURES // tabs)]
+    selected = {one: _selected(result, name, one) for one in shown}
+    inclusion = "probability" if name in result.conditions else "inclusion"
     effects = {one: result.values("effect", name, one) for one in shown}
     limits, peaks = _limits([effects[one] * selected[one] for one in shown]), _peaks(result, name)
     frames = {
@@ -157,9 +198,7 @@ def _subject_blocks(result: Findings, name: str) -> list[Block]:
             where=selected[one],
             through=peaks,
             count=6,
-            caption=selection_sentence(
-                result, selected[one], result.values("probability", name, one)
-            ),
+            caption=selection_sentence(result, selected[one], result.values(inclusion, name, one)),
         )
         for one in shown
     }
@@ -174,10 +213,9 @@ def _subject_blocks(result: Findings, name: str) -> list[Block]:
 def _subject_table(result: Findings) -> Block:
     names = _subjects(result)
     frame = pd.DataFrame({"Subject": names, "Cluster": result.tables["subjects"]["cluster"]})
-    for name in result.conditions:
-        frame[f"{name}: selected"] = [
-            int(result.values("active", name, one).sum()) for one in names
-        ]
+    for name in _subjects_names(result):
+        counts = {one: _selected(result, name, one).sum() for one in _having(result, name)}
+        frame[f"{name}: selected"] = [counts.get(one) for one in names]
     caption = f"Each subject's cluster, and how many {place_noun(result)}s were selected."
     return Details("All subjects", [Table(frame, caption)])
 
@@ -220,14 +258,25 @@ def _methods(result: Findings) -> str:
     sparsity = (
         "learnt from the data" if model["sparsity"] == "learn" else f"of {model['sparsity']:g}"
     )
+    places = (
+        " The sparsity differed between places, by a distribution learnt from the cohort, within a "
+        "range learnt for each subject."
+    )
+    group = " Group effects are means over subjects, with uncertainty from the Bayesian bootstrap."
+    if "terms" in result.tables:
+        group = (
+            " The population's maps were fitted apart from this, to each subject's "
+            "least-squares estimates at one delay, and their standard errors."
+        )
     return (
         f"The data of {counted(len(_subjects(result)), 'subject')} were fitted in one model "
         f"(Zhang et al. 2016) by {method}. Each {place_noun(result)} had its own response delay, "
         f"from {model['min_delay']:g} to {model['max_delay']:g} s ({model['hrf']} HRF), and its "
         f"own long-memory noise in the {model['wavelet']} wavelet domain. Activation had an Ising "
-        f"prior with coupling {model['coupling']:g} and a sparsity {sparsity}. Effects other than "
+        f"prior with coupling {model['coupling']:g} and a sparsity {sparsity}."
+        f"{places if model.get('share_places') else ''} Effects other than "
         f"zero came from a hierarchical Dirichlet process, truncated at {model['components']} "
         f"components per subject and {model['atoms']} atoms. Selections hold a Bayesian false "
-        f"discovery rate of {result.fdr:g} within each subject and condition. Group effects are "
-        "means over subjects, with uncertainty from the Bayesian bootstrap."
-    ) + likelihood_power(model)
+        f"discovery rate of {result.fdr:g} within each subject and condition."
+        f"{likelihood_power(model)}{group}"
+    )

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._images.masks import read_mask
+from .._images.placement import note_doubtful_sides, space_on
 from .._images.reader import Image, read_image, require_same_grid
 from .._images.statistic_maps import _subject_names, label_or_none, open_maps, read_maps
 from .._notes import Notes, counted, listed, quoted
@@ -68,7 +69,7 @@ def load_points(
     names = np.array(table.text("subject"), object)
     world = np.column_stack([table.numbers(axis) for axis in "xyz"])
     inside, grid = read_mask(mask, None, notes)
-    space = VoxelSpace(inside, grid.affine)
+    space = space_on(grid, inside)
     box = Box.around(space, grid.label)
     position, voxel = box.locate(world)
     kept = voxel >= 0
@@ -83,6 +84,8 @@ def load_points(
         )
     region_names, region = _read_regions(regions, inside, grid, voxel[kept], notes)
     images = None if maps is None else open_maps(maps, grid)
+    for image in images or ():
+        note_doubtful_sides(image, notes)
     values = None if images is None else _read_intensity(images, inside)
     # The numbers that name volumes, or images without files, are no subjects' labels.
     are_files = all(one.volumes == 1 and one._parts[0].get_filename() for one in images or ())

@@ -15,24 +15,31 @@ from ..._fit import contrast_weights
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method, require_method
 from ..._resuming import refusing_bad_checkpoints
+from ...inference._progress import progress_bar
 from ...inference.group._voxels import Moments
 from ...inference.group.shards import Shards
-from ...results import Map, Result, background_group, effect_group
-from ...results._contrasts import require_estimable
+from ...results import Result, background_group
+from ...results._expressions import Contrast, spelt_out
+from ...results._subjects import cluster_subjects, select_within_subjects
 from ...study import Cohort, InputError, ReadOptions, load_cohort, require_memory
+from ...study._population.design import LEAST_PARTICIPANTS, Design, plan_design
 from ..activation.checks import correlation_warnings, delay_warnings, transition_warnings
+from ..population.summary import Found
 from . import summary
 from .estimates import Posterior
 from .optimising import optimise
 from .problem import Reduced, reduce_cohort
 from .processes import require_shardable
+from .questions import ask_conditions, require_answerable, require_one_sum
 from .sampling import sample
+from .scores import SCORES, joined
 from .settings import Group
 from .spool import Spool
 
 _METHODS = ("mcmc", "vb", "svi")
 _CLEAR = 0.999
 _FEW_VOXELS = 100
+_SHARED_NOISE_MAPS = 40
 
 
 def fit_group(
@@ -40,7 +47,9 @@ def fit_group(
     *,
     model: Group | None = None,
     method: Method | None = None,
-    contrasts: Mapping[str, str] | None = None,
+    contrasts: Mapping[str, Contrast] | None = None,
+    participants: Any = None,
+    formula: str | None = None,
     subject_clusters: int | None = None,
     fdr: float = 0.05,
     seed: int = 0,
@@ -48,7 +57,7 @@ def fit_group(
     checkpoint: str | os.PathLike[str] | None = None,
     **options: Unpack[ReadOptions],
 ) -> Result:
-    """Fit many subjects in one model (Zhang et al. 2016).
+    """Fit many subjects in one model (Zhang et al. 2016), and find the population's effects.
 
     VB and SVI spread the subjects over all of JAX's devices. After ``jax.distributed.initialize``
     every process should make the same call; each reads its own subjects and gets the whole result.
@@ -58,18 +67,22 @@ def fit_group(
             ``events`` and optionally ``confounds``. A DataFrame's cells may hold the data itself.
         model: By default ``Group()``.
         method: ``MCMC()`` (the default), ``VB()`` or ``SVI()``.
-        contrasts: Group-level contrasts by name, such as ``{"places": "house - face"}``.
+        contrasts: Contrasts by name, such as ``{"places": "house - face"}``.
+        participants: A path or DataFrame with a column ``participant_id`` or ``subject``, and
+            those that the formula names.
+        formula: Groups and covariates: columns joined by ``+``, ``:`` and ``*``.
         subject_clusters: Into how many clusters to cut the subjects; by default the data decide.
-        fdr: The false discovery rate, within each subject and for each contrast.
+        fdr: The false discovery rate, within each map.
         seed: Seed of every random draw.
         progress: Whether to show progress bars on standard error.
         checkpoint: A file in which to save progress, and from which to continue.
         **options: How to read the files; see :class:`boldjax.study.ReadOptions`.
 
     Returns:
-        Per subject, ``probability``, ``active``, ``effect`` and ``effect_sd`` for each condition,
-        and ``delay``, ``variance`` and ``memory``. For the group, ``effect``, ``effect_sd``,
-        ``prevalence`` and each cluster's mean effect, such as ``cluster1_effect``.
+        Per subject, ``probability``, ``active``, ``effect`` and ``effect_sd`` for each condition
+        and contrast, and ``delay``, ``variance`` and ``memory``. For the group, the maps of
+        :func:`fit_population` for each condition and contrast, and each condition's ``prevalence``
+        and mean effect in each cluster of subjects, such as ``cluster1_effect``.
 
     Raises:
         InputError: Before any fitting, naming the subject, the file, the cause and the remedy.
@@ -79,35 +92,43 @@ def fit_group(
     _require_settings(model, method)
     job = Job.of(seed=seed, fdr=fdr, progress=progress, checkpoint=checkpoint)
     cohort = load_cohort(subjects, scaling=model.scaling, high_pass=model.high_pass, **options)
-    return fit_cohort(cohort, model, method, contrasts or {}, job, subject_clusters)
+    design = None
+    if len(cohort) >= LEAST_PARTICIPANTS or formula is not None:
+        design = plan_design(cohort.subjects, participants, formula)
+    return fit_cohort(cohort, design, model, method, contrasts or {}, job, subject_clusters)
 
 
 def fit_cohort(
     cohort: Cohort,
+    design: Design | None,
     model: Group,
     method: Method,
-    contrasts: Mapping[str, str],
+    contrasts: Mapping[str, Contrast],
     job: Job,
     subject_clusters: int | None = None,
 ) -> Result:
-    """Fit a cohort whose files have been checked."""
+    """Fit a cohort whose files have been checked; one too small for a population has no design."""
     _require_settings(model, method)
     _require_cohort(cohort, subject_clusters)
     weights = contrast_weights(contrasts, cohort.conditions)
+    expressions = {name: spelt_out(contrast) for name, contrast in contrasts.items()}
+    for name, text in expressions.items():
+        require_one_sum(weights[name], text)
     shards = Shards(len(cohort))
     _require_room(cohort, model, method, shards)
     # Voxels stay in single precision; sums over millions of them need double.
     with jax.enable_x64(True), tempfile.TemporaryFile() as file, refusing_bad_checkpoints():
         spool = Spool(file)
         reduced = reduce_cohort(cohort, model, job, shards, spool)
-        for name, expression in contrasts.items():
-            require_estimable(reduced.design, weights[name], expression)
+        for name, text in expressions.items():
+            require_answerable(reduced.scores, design, weights[name], text)
         posterior = infer(spool, reduced, model, method, job, shards)
-    result = _assemble(cohort, reduced, posterior, job, subject_clusters)
+    population = ask_conditions(cohort, reduced.scores, design, model, method, job)
+    result = _assemble(cohort, reduced, posterior, population, job, subject_clusters)
     result.warnings = (*result.warnings, *_doubts(cohort, reduced, model, method, posterior))
     result.settings = {"model": model._describe(), "method": method._describe()} | result.settings
-    for name, expression in contrasts.items():
-        result.contrast(expression, name)
+    for name in progress_bar(expressions, "Contrasts", disable=not (job.progress and expressions)):
+        result.contrast(expressions[name], name)
     return result
 
 
@@ -145,7 +166,8 @@ def _require_room(cohort: Cohort, model: Group, method: Method, shards: Shards) 
     else:
         delays = model.importance_samples or model.delay_points
         held = 0 if isinstance(method, SVI) else statistics + 2 * (maps + delays * conditions)
-    floats = cohort.space.size * (2 * maps * len(cohort) + held * shards.places)
+    scores = 10 + 3 * conditions + _SHARED_NOISE_MAPS * (model.shared_noise and conditions > 1)
+    floats = cohort.space.size * ((2 * maps + scores) * len(cohort) + held * shards.places)
     remedy = "Give a smaller --mask, or use --method svi, which keeps the statistics on disk."
     require_memory(4 * floats, f"Fitting {len(cohort)} subjects", remedy)
 
@@ -172,29 +194,25 @@ def _doubts(
 
 
 def _assemble(
-    cohort: Cohort, reduced: Reduced, posterior: Posterior, job: Job, clusters: int | None
+    cohort: Cohort,
+    reduced: Reduced,
+    posterior: Posterior,
+    population: Found,
+    job: Job,
+    clusters: int | None,
 ) -> Result:
     moments, observed, conditions = posterior.moments, reduced.observed, cohort.conditions
-    selected = summary.select_voxels(moments.probability, job.fdr)
-    labels, linkage = summary.cluster_subjects(moments.effect * selected, clusters)
-    covariance = summary.group_covariance(moments, observed)
-    group = {
-        "effect": summary.average(moments.effect, observed),
-        "effect_sd": np.sqrt(np.maximum(np.einsum("ccv->cv", covariance), 0)),
-        "prevalence": summary.average(moments.probability, observed),
-    }
-    for label in np.unique(labels):
-        members = labels == label
-        effect = (moments.effect * selected)[members]
-        group[f"cluster{label}_effect"] = summary.average(effect, observed[members])
-    maps = [
-        Map(stat, group[stat][row], name) for row, name in enumerate(conditions) for stat in group
-    ]
+    selected = select_within_subjects(moments.probability, job.fdr)
+    labels, linkage = cluster_subjects(moments.effect * selected, clusters)
+    maps = [*population.maps, *summary.cohort_maps(conditions, moments, selected, observed, labels)]
+    for row, name in enumerate(conditions):
+        if name not in population.indicators:
+            maps += summary.mean_maps(name, row, moments, observed)
     maps += summary.subject_maps(cohort.subjects, conditions, moments, selected, observed)
 
     groups = {
         **posterior.groups,
-        "effects": effect_group(conditions, group["effect"], covariance, selection="null"),
+        SCORES: joined(reduced.scores),
         "design": reduced.design,
         "clusters": xr.Dataset({"linkage": (("merge", "column"), linkage)}),
     }
@@ -217,15 +235,16 @@ def _assemble(
         tables={
             "subjects": pd.DataFrame({"subject": cohort.subjects, "cluster": labels}),
             "atoms": summary.atom_table(groups["atoms"]),
+            **population.tables,
         },
         conditions=conditions,
-        settings={"subject_clusters": clusters, "prior": adapted},
+        settings={"subject_clusters": clusters, "prior": adapted, **population.settings},
         inputs=cohort.inputs,
         seed=job.seed,
         fdr=job.fdr,
         units=reduced.units,
-        warnings=[*cohort.warnings, *reduced.warnings, *posterior.warnings],
-        diagnostics=posterior.diagnostics,
+        warnings=[*cohort.warnings, *reduced.warnings, *population.warnings, *posterior.warnings],
+        diagnostics=posterior.diagnostics | population.diagnostics,
     )
 
 

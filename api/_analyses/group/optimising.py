@@ -31,7 +31,7 @@ def optimise(
     else:
         from ...inference.group import svi  # imports optax
 
-        observed = reduced.observed.sum(axis=(0, 2))
+        observed = reduced.blocks.tally(reduced.observed)
         fit = svi.run(spool, reduced.shared, observed, shards, seed=job.seed, **options)
     return _from_variational(fit, list(reduced.design["condition"].values), method)
 

@@ -8,24 +8,28 @@ import jax
 import numpy as np
 import xarray as xr
 from scipy import special
-from tqdm import tqdm
 
 from ..._job import Job
+from ...inference._progress import progress_bar
 from ...inference.group.data import Blocks, Shared, Start, deal_blocks
 from ...inference.group.shards import Shards
-from ...models.group._survey import Survey, place_atoms, survey_subject
+from ...models.group._survey import Survey, place_atoms, survey_places, survey_subject
+from ...models.group.places import place_prior
 from ...models.group.prior import Prior, sparsity_grid
 from ...models.noise import memory_grid
 from ...models.statistics import Statistics, delay_basis, delay_grid, reduce_runs, run_designs
-from ...results import design_group
-from ...study import Cohort, InputError, design_warnings, require_estimable
+from ...results import design_group, find_peak_voxels
+from ...study import Cohort, InputError, Space, VoxelSpace, design_warnings, require_estimable
 from ...study._tables.subjects import naming_subject
+from ..question import scoring
+from .scores import estimates_of, gather_scores, score_subject
 from .settings import Group
 from .spool import Spool
 
 _GAP = 2.0  # standard errors between zero and the nearest atom
 _VAGUE_SCALE = 1e-3  # b₀, as a share of a typical voxel's ψ
 _MOST_NAMED = 3
+_TRACED = 4
 _NUMBER = re.compile(r"(?<![\w'])\d[\d,.]*(?![\w'])")  # but no part of a name
 
 
@@ -38,6 +42,8 @@ class Reduced(NamedTuple):
         observed: (subjects, conditions, voxels) where there are data.
         design: This process's first subject's design, with the whole cohort's ``gram``.
         grams: (subjects, conditions, conditions) each subject's own part of that.
+        scores: Each subject's unshrunk effects, and how sure they are.
+        strongest: By label, the voxels whose draws MCMC keeps.
         background: (voxels,) the first subject's mean image, if there is one.
         units: The effects' units.
         warnings: What the subjects' data gave rise to.
@@ -48,6 +54,8 @@ class Reduced(NamedTuple):
     observed: np.ndarray
     design: xr.Dataset
     grams: np.ndarray
+    scores: list[xr.Dataset]
+    strongest: dict[str, int]
     background: np.ndarray | None
     units: str
     warnings: list[str]
@@ -76,10 +84,10 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
     blocks = deal_blocks(graph.neighbours, graph.colours)
     nodes = _integration_nodes(model, job.seed)
     basis = delay_basis(model.hrf, nodes.delays)
-    usual = np.argsort(nodes.delays)[len(nodes.delays) // 2]
+    usual = len(nodes.delays) // 2
 
-    digests, notes = [], []
-    for index in tqdm(shards.own, "Reading", unit="subject", disable=not job.progress):
+    digests, notes, scores = [], [], []
+    for index in progress_bar(shards.own, "Reading", unit="subject", disable=not job.progress):
         study = cohort.load(int(index))
         designs = run_designs(study.runs, len(cohort.conditions), model.hrf, nodes.delays)
         typical = [design[usual] for design in designs]
@@ -87,12 +95,14 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
             require_estimable(study, typical, {})
         statistics = reduce_runs(study.runs, designs, basis, model.wavelet)
         survey, level_variance = survey_subject(statistics, nodes.memory, model.free_levels)
+        # The statistics' own gram is float32, too coarse to show what cannot be estimated.
+        own_design = design_group(study, typical)
+        gram = own_design["gram"].values.copy()
+        own = scoring.Reduced(statistics, nodes.delays, designs, model.hrf, model.wavelet)
+        scores.append(score_subject(study, own, gram, graph, model))
         subject = blocks.arrange(_equalised(statistics, level_variance), model.likelihood_weight)
         spool.append(subject)
         observed = blocks.collect(subject.observed[None])[0]
-        # The statistics' own gram is float32, too coarse to show what cannot be estimated.
-        own_design = design_group(study, typical)
-        gram = own_design["gram"].values
         digests.append(_Digest(survey, observed, gram, np.array(len(subject.dof))))
         notes.append((study.units, [*study.warnings, *design_warnings(study, typical)]))
         if index == shards.own[0]:
@@ -103,16 +113,34 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
     spool.levels = int(cohort_digest.levels.max())
     design["gram"].values[:] = cohort_digest.gram.sum(axis=0)
     prior, start = _choose_prior(model, cohort_digest.survey, nodes, graph.neighbours)
+    scores, strength, levels = gather_scores(scores, shards), np.zeros(cohort.space.size), []
+    for weights in np.eye(len(cohort.conditions)):
+        z = np.divide(*estimates_of(scores, weights))
+        strength = np.maximum(strength, np.abs(np.nansum(z, axis=0)))
+        if prior.places is not None:
+            evidence = survey_places(z, prior.places, model.likelihood_weight)
+            levels.append(evidence[:, blocks.members.ravel()])
+    start = start._replace(levels=np.array(levels) if levels else None)
     return Reduced(
         Shared(prior, start, basis.astype(np.float32), blocks.neighbours),
         blocks,
         cohort_digest.observed,
         design,
         cohort_digest.gram,
+        scores,
+        _strongest(cohort.space, strength),
         background,
         _common_units(cohort, [units for units, _ in notes]),
         _merge_warnings(cohort, [warnings for _, warnings in notes]),
     )
+
+
+def _strongest(space: Space, strength: np.ndarray) -> dict[str, int]:
+    """A few peaks of a (voxels,) map, named by their region or their indices on the grid."""
+    peaks = find_peak_voxels(space, strength, np.isfinite(strength), _TRACED).tolist()
+    if isinstance(space, VoxelSpace):
+        return {f"({', '.join(map(str, space.indices[peak]))})": peak for peak in peaks}
+    return {str(space.names[peak]): peak for peak in peaks}
 
 
 def _stack(items: list[Any]) -> Any:
@@ -129,14 +157,15 @@ def _integration_nodes(model: Group, seed: int) -> _Nodes:
         return _Nodes(delay_grid(*delay_range, model.delay_points), *memory)
     # The proposal is uniform, so a sample's prior weight is the prior's density.
     generator = np.random.default_rng(seed)
-    delays = generator.uniform(*delay_range, model.importance_samples)
+    delays = np.sort(generator.uniform(*delay_range, model.importance_samples))
     position = generator.uniform(size=model.importance_samples)
     log_prior = (model.memory_a - 1) * np.log(position) + (model.memory_b - 1) * np.log1p(-position)
     return _Nodes(delays, model.max_memory * position, special.log_softmax(log_prior))
 
 
 def _equalised(statistics: Statistics, level_variance: np.ndarray) -> Statistics:
-    """Divide each level by its departure from the power law, in place."""
+    """Divide each level by its departure from the power law; the voxels' sums in place."""
+    statistics = statistics._replace(gram=statistics.gram.copy())
     for sums in statistics[:3]:
         sums /= np.expand_dims(level_variance, tuple(range(1, sums.ndim))).astype(sums.dtype)
     return statistics
@@ -166,6 +195,7 @@ def _choose_prior(
         group_concentration=model.group_concentration,
         variance_shape=model.variance_shape,
         variance_scale=_setting(model.variance_scale, _VAGUE_SCALE * np.median(surveys.variance)),
+        places=place_prior(sparsity, model.coupling, neighbours) if model.share_places else None,
         **nodes._asdict(),
     )
     return prior, Start(atoms, error, np.clip(share, 1e-3, 0.9))

@@ -22,9 +22,10 @@ _MONITORED = ("active_count", "effect_size", "mean_memory", "sparsity")
 
 def sample(spool: Spool, reduced: Reduced, model: Group, method: MCMC, job: Job) -> Posterior:
     """Run the chains on the spooled subjects; the moments are in the kernels' blocks."""
+    traced = reduced.blocks.position[list(reduced.strongest.values())]
     chains = run_chains(
         gibbs.sampler(model.components),
-        Data(stack_subjects(spool), reduced.shared),
+        Data(stack_subjects(spool), reduced.shared._replace(traced=traced)),
         seed=job.seed,
         chains=method.chains,
         warmup=_WARMUP if method.warmup is None else method.warmup,
@@ -35,7 +36,7 @@ def sample(spool: Spool, reduced: Reduced, model: Group, method: MCMC, job: Job)
         progress=job.progress,
         checkpoint=job.checkpoint,
     )
-    return _from_chains(chains, list(reduced.design["condition"].values), model)
+    return _from_chains(chains, list(reduced.design["condition"].values), reduced, model)
 
 
 def _sweeps_per_block(reduced: Reduced) -> int:
@@ -48,12 +49,23 @@ def _chains_agree(chains: Chains) -> bool:
     return not any(r_hat(count) >= _SETTLED_R_HAT for count in counts)
 
 
-def _from_chains(chains: Chains, conditions: list[str], model: Group) -> Posterior:
+def _from_chains(
+    chains: Chains, conditions: list[str], reduced: Reduced, model: Group
+) -> Posterior:
     trace = chains.trace
-    names = [name for name in _MONITORED if name != "sparsity" or model.sparsity == "learn"]
+    is_learnt = model.sparsity == "learn" or model.share_places
+    names = [name for name in _MONITORED if name != "sparsity" or is_learnt]
     dims = {name: ["condition"] for name in names if trace[name].ndim == 3}
     draws = posterior_group({name: trace[name] for name in names}, dims, {"condition": conditions})
     diagnostics, warnings = diagnose(draws)
+    # Single voxels are for ArviZ. An indicator that seldom flips would raise false alarms.
+    dims = {
+        "effect": ["condition", "place"],
+        "prevalence": ["condition", "place"],
+        "delay": ["place"],
+    }
+    places = {"condition": conditions, "place": list(reduced.strongest)}
+    draws = draws.merge(posterior_group({name: trace[name] for name in dims}, dims, places))
 
     def thinned(name: str) -> np.ndarray:
         values = trace[name].reshape(-1, *trace[name].shape[2:])
@@ -64,4 +76,6 @@ def _from_chains(chains: Chains, conditions: list[str], model: Group) -> Posteri
     moments = Moments(
         **{name: value.mean(axis=0).astype(np.float32) for name, value in chains.average.items()}
     )
-    return Posterior(moments, {"posterior": draws, "atoms": atoms}, diagnostics, warnings)
+    statistics = posterior_group({"lp": trace["lp"]})
+    groups = {"posterior": draws, "sample_stats": statistics, "atoms": atoms}
+    return Posterior(moments, groups, diagnostics, warnings)

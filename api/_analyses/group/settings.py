@@ -22,6 +22,10 @@ class Group(ActivationModel):
         importance_samples: For VB and SVI: replace the grids of delay and α with this many random
             draws each, which every voxel weighs for itself.
         coupling: e, what each active neighbour adds to a voxel's log odds of activation.
+        share_places: Make a voxel that responds in the other subjects likelier to in this one, as
+            far as the cohort bears that out. A number given for ``sparsity`` is then the least d.
+        shared_noise: Allow for noise that voxels share in each subject's own contrast maps. It
+            takes about 40 maps a subject to store.
         smallest_effect: No atom lies nearer to zero. If learnt, twice the standard error of a
             typical voxel's effect.
         subject_concentration: η₁; larger values give more distinct effects within a subject.
@@ -33,13 +37,22 @@ class Group(ActivationModel):
     name: ClassVar[str] = "group"
     _presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "default": {},
-        "paper": {**PAPER_SETTINGS, "delay_points": 16, "memory_points": 12, "smallest_effect": 0},
+        "paper": {
+            **PAPER_SETTINGS,
+            "delay_points": 16,
+            "memory_points": 12,
+            "smallest_effect": 0,
+            "share_places": False,
+            "shared_noise": False,
+        },
     }
 
     variance_shape: float = 0.01
     memory_points: int = 16
     importance_samples: int | None = None
     coupling: float = 0.3
+    share_places: bool = True
+    shared_noise: bool = True
     smallest_effect: Learnt = "learn"
     subject_concentration: float = 1.0
     group_concentration: float = 1.0

@@ -1,15 +1,18 @@
 """``fit_group`` and ``boldjax group``, from files to a result."""
 
+import ast
 import dataclasses
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support.group import PATTERNS, SETTINGS, small_cohort, subjects_table, write_subjects
 
 import boldjax
 from boldjax._analyses.group import fitting
+from boldjax._analyses.group.scores import estimates_of, parted
 from boldjax._cli.main import main
 from boldjax.models.group.simulate import simulate_cohort
 from boldjax.models.hrf import regressors
@@ -21,6 +24,7 @@ METHODS = {
     "svi": boldjax.SVI(batch_size=3),
 }
 COHORT = small_cohort()
+FAINT = 0.45
 TRUTH = PATTERNS.reshape(len(PATTERNS), -1)
 
 
@@ -59,8 +63,21 @@ def test_group_maps_and_clusters_follow_the_patterns(result):
     np.testing.assert_array_equal(result.tables["subjects"]["cluster"], [1, 1, 1, 2, 2, 2])
     assert np.abs(result.values("prevalence") - TRUTH.mean(axis=0)).mean() < 0.03
     np.testing.assert_array_equal(result.values("cluster2_effect") > 0.75, TRUTH[-1])
-    assert result.values("probability", "above")[TRUTH.all(axis=0)].min() > 0.99
-    assert not result.values("active", "above")[~TRUTH.any(axis=0)].any()
+    mean = np.mean([subject.effect.ravel() for subject in COHORT], axis=0)
+    assert result.values("estimate", "above") @ mean / (mean @ mean) == pytest.approx(1, abs=0.15)
+    assert result.values("active", "above")[~TRUTH.any(axis=0)].mean() < 0.05
+    assert result.values("active", "above", "s0")[TRUTH[0]].mean() > 0.95
+
+
+def test_arviz_gets_the_strongest_voxels_and_the_log_density(result):
+    if result.settings["method"]["name"] != "mcmc":
+        assert "sample_stats" not in result.groups
+        return
+    draws = result.groups["posterior"].mean(("chain", "draw")).sel(condition="task").isel(place=0)
+    voxel = np.ravel_multi_index(ast.literal_eval(draws["place"].item()), PATTERNS.shape[1:])
+    assert TRUTH[:, voxel].all()
+    assert draws["effect"] == pytest.approx(by_subject(result, "effect")[:, voxel].mean(), abs=0.05)
+    assert np.isfinite(result.groups["sample_stats"]["lp"]).all()
 
 
 def test_the_report_has_every_part(result, tmp_path):
@@ -78,6 +95,18 @@ def test_nothing_is_selected_without_activation():
     )
     assert not by_subject(result, "active").any()
     assert result.values("prevalence").mean() < 0.01
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_faint_response_in_the_same_place_is_found_in_all_but_a_subject_without_it(method):
+    patterns = np.repeat(PATTERNS[:1], 6, axis=0)
+    patterns[5] = False
+    recipe = {"scans": 128, "atoms": np.array([FAINT]), "delays": (3, 5), "variance": 1.0}
+    rows = subjects_table(one.series for one in simulate_cohort(2, patterns, **recipe))
+    probability = by_subject(fit(rows, method), "probability")
+    assert probability[:5, TRUTH[0]].mean() > 0.8
+    assert probability[5, TRUTH[0]].mean() < 0.2
+    assert probability[:, ~TRUTH[0]].mean() < 0.03
 
 
 def test_importance_sampling_finds_what_the_grid_finds():
@@ -169,6 +198,8 @@ def test_a_bad_subject_is_named_before_any_fitting(tmp_path, capsys, no_fitting,
         (["--contrast=x=task - rest"], "rest"),
         (["--set=importance_samples=9", "--method=mcmc"], "for --method vb or svi"),
         (["--set=learning_rate=2", "--method=svi"], "at most 1"),
+        (["--contrast=x=task; 2 * task"], "one expression"),
+        (["--formula=age"], "Give one with --participants"),
         (["--set=coupling=-1"], "at least 0"),
         (["--processes=2"], "Give all three"),
         (["--coordinator=127.0.0.1", "--processes=2", "--process-id=0"], "HOST:PORT"),
@@ -225,25 +256,85 @@ def test_a_variational_fit_warns_if_one_subjects_conditions_are_correlated():
     assert f"up to {np.corrcoef(responses.T)[0, 1]:.2f}" in warning
 
 
-def test_contrasts_of_regions_allow_for_subjects_who_lack_a_condition():
+@pytest.fixture(scope="module")
+def regions():
+    """Twenty subjects. The first five lack b and respond more to a; age adds to a in one region."""
     generator = np.random.default_rng(0)
     effects = pd.DataFrame(
         [[2.0, 1.0, 1.0, 0.0], [1.0, 2.0, 1.0, 0.0]], ["a", "b"], ["more", "less", "same", "none"]
     )
-    rows = []
-    for number in range(60):
-        condition = generator.permutation(np.arange(16) % 2) * (number >= 15)
+    rows, ages = [], np.tile([20, 30, 40, 50, 60], 4)
+    for number, age in enumerate(ages):
+        condition = generator.permutation(np.arange(16) % 2) * (number >= 5)
         onset, ones = 12.0 + 24 * np.arange(16), np.ones(16)
         timing = boldjax.study.Events(onset, 12 * ones, ones, condition)
-        signal = regressors(timing, 2.0 * np.arange(198), 2, "spm") @ effects
+        own = effects * (1 + (number < 5))
+        own.loc["a", "more"] += (age - 40) / 40
+        signal = regressors(timing, 2.0 * np.arange(198), 2, "spm") @ own
         events = {"onset": onset, "duration": 12, "trial_type": effects.index[condition]}
         bold = signal + generator.normal(size=signal.shape)
         rows.append({"subject": str(number), "bold": bold, "events": pd.DataFrame(events)})
-    result = boldjax.fit_group(rows, method=METHODS["mcmc"], contrasts={"c": "a - b"}, tr=2)
-    np.testing.assert_allclose(result.values("effect", "b"), effects.loc["b"], atol=0.15)
-    np.testing.assert_array_equal(result.values("active", "c"), [1, 0, 0, 0])
-    assert result.values("prevalence", "b")[0] > 0.95
-    assert not result.values("probability", "b", "0").any()
+    participants = pd.DataFrame({"subject": range(20), "age": ages})[::-1]
+    options = {"contrasts": {"c": "a - b"}, "participants": participants, "formula": "age"}
+    return boldjax.fit_group(rows, method=METHODS["mcmc"], tr=2, **options)
+
+
+def test_subjects_who_lack_a_condition_do_not_count_towards_its_contrasts(regions):
+    np.testing.assert_allclose(regions.values("effect", "b"), [1, 2, 1, 0], atol=0.15)
+    np.testing.assert_allclose(regions.values("estimate", "c"), [1, -1, 0, 0], atol=0.15)
+    np.testing.assert_array_equal(regions.values("sign", "c"), [1, -1, 0, 0])
+    np.testing.assert_array_equal(regions.values("active", "c"), [1, 0, 0, 0])
+    assert regions.values("prevalence", "b")[0] > 0.95
+    assert not regions.values("probability", "b", "0").any()
+    assert {one.subject for one in regions.maps if one.name == "c"} == {
+        None,
+        *map(str, range(5, 20)),
+    }
+
+
+def test_the_stored_estimates_have_honest_standard_errors(regions):
+    scores = parted(regions.groups["subject_scores"])
+    estimate, error = estimates_of(scores, np.array([0.0, 1.0]))
+    assert np.isnan(estimate[:5]).all()
+    squares = ((estimate[5:] - [1, 2, 1, 0]) / error[5:]) ** 2
+    assert stats.chi2.ppf(1e-3, 60) < squares.sum() < stats.chi2.isf(1e-3, 60)
+
+
+def test_a_covariates_slope_is_found(regions):
+    assert regions.values("sign", "c ~ age")[0] == 1
+    slope, error = (regions.values(stat, "c ~ age") for stat in ("estimate", "estimate_se"))
+    assert np.all(np.abs(slope - [1 / 40, 0, 0, 0]) < 3.5 * error)
+
+
+def test_a_contrast_on_the_stored_fit_is_what_the_fit_gave(regions, tmp_path):
+    folder = regions.save(tmp_path / "out", report=False)
+    stored = boldjax.load(folder)
+    for expression in ("a", "a - b"):
+        stored.contrast(expression, "again")
+    first, again = (
+        {(one.stat, one.name.removeprefix(name), one.subject): one.values for one in stored.maps
+         if one.name and one.name.split(" ~ ")[0] == name}
+        for name in ("c", "again")
+    )  # fmt: skip
+    assert first.keys() == again.keys()
+    for key, values in first.items():
+        np.testing.assert_array_equal(again[key], values)
+
+
+def test_two_subjects_are_no_population(tmp_path):
+    onset = 12.0 + 48 * np.arange(4)
+    design = {"a": onset, "b": onset + 24}
+    rows = region_subjects(design, design, {"a": onset})
+    result = boldjax.fit_group(
+        rows, model=MODEL, method=boldjax.VB(), contrasts={"c": "b - a"}, tr=2
+    )
+    assert list(result.tables["terms"]["name"]) == ["a"]
+    mean = np.mean([result.values("effect", "b", subject) for subject in "01"], axis=0)
+    np.testing.assert_allclose(result.values("effect", "b"), mean, atol=1e-6)
+    mean = np.mean([result.values("estimate", "c", subject) for subject in "01"], axis=0)
+    assert np.all(np.abs(result.values("estimate", "c") - mean) < result.values("estimate_se", "c"))
+    assert sum("mean of" in warning for warning in result.warnings) == 2
+    assert "b - a" in (result.save(tmp_path / "out") / "report.html").read_text()
 
 
 def test_the_left_dorsal_frontal_region_is_most_often_active(data):

@@ -9,10 +9,9 @@ import pytest
 from scipy import special, stats
 from support.group import COMPONENTS, tiny_coefficients, tiny_data, tiny_problem
 
-from boldjax._analyses.group import summary
 from boldjax.inference.group import _conjugate, gibbs, svi, vb
-from boldjax.inference.group._voxels import Moments
 from boldjax.models.group.prior import sparsity_grid
+from boldjax.results._subjects import cluster_subjects, mean_effect
 from boldjax.study import grid_graph
 
 # Evidence that is absent, weak, on an edge, far inside the gap and far outside it.
@@ -65,17 +64,13 @@ def test_the_ising_normaliser_is_close_to_enumeration():
     )
 
 
-def test_the_group_covariance_is_the_bayesian_bootstraps():
+def test_the_mean_effects_sd_is_the_bayesian_bootstraps():
     generator = np.random.default_rng(0)
-    effect, own = generator.normal(size=(5, 2)), np.array([[0.5, 0.3], [0.3, 0.4]])
-    observed = np.ones((5, 2, 1), bool)
-    observed[4] = False
-    product = own + effect[:, None] * effect[:, :, None]
-    moments = Moments(None, effect[..., None], product[..., None], None, None, None)
-    draws = effect[:4] + generator.multivariate_normal([0, 0], own, (200_000, 4))
-    means = np.einsum("ns,nsp->pn", generator.dirichlet(np.ones(4), len(draws)), draws)
-    found = summary.group_covariance(moments, observed)[..., 0]
-    np.testing.assert_allclose(found, np.cov(means), atol=0.005)
+    effect, observed = generator.normal(size=(5, 1)), np.arange(5)[:, None] < 4
+    draws = effect[:4, 0] + generator.normal(0, 0.7, (200_000, 4))
+    means = np.sum(generator.dirichlet(np.ones(4), len(draws)) * draws, axis=1)
+    found = mean_effect(effect, effect**2 + 0.7**2, observed)
+    np.testing.assert_allclose(np.ravel(found), [means.mean(), means.std()], atol=0.005)
 
 
 @pytest.mark.parametrize(
@@ -84,15 +79,13 @@ def test_the_group_covariance_is_the_bayesian_bootstraps():
 def test_the_number_of_clusters_follows_the_data(separation, expected):
     generator = np.random.default_rng(0)
     centres = np.repeat(generator.normal(size=(3, 50)), [3, 4, 2], axis=0)
-    labels, _ = summary.cluster_subjects(
-        separation * centres + generator.normal(size=(9, 50)), None
-    )
+    labels, _ = cluster_subjects(separation * centres + generator.normal(size=(9, 50)), None)
     np.testing.assert_array_equal(labels, expected)
 
 
 @pytest.mark.parametrize("subjects", [1, 2, 5])
 def test_subjects_with_nothing_selected_form_one_cluster(subjects):
-    labels, _ = summary.cluster_subjects(np.zeros((subjects, 1, 7)), None)
+    labels, _ = cluster_subjects(np.zeros((subjects, 1, 7)), None)
     np.testing.assert_array_equal(labels, np.ones(subjects))
 
 
@@ -102,14 +95,14 @@ def kernels(data):
         "gibbs": lambda: gibbs.build_kernel()(key, gibbs.init(key, data, COMPONENTS), data),
         "vb": lambda: vb.build_kernel()(vb.init(data, COMPONENTS), data),
         "svi": lambda: svi.build_kernel(optimiser, COMPONENTS)(
-            svi.init(data.shared, np.full(2, 4), optimiser), data, np.ones(2)
+            svi.init(data.shared, np.full((2, 2), 2), optimiser), data, np.ones(2)
         ),
     }
 
 
 @pytest.mark.parametrize("name", ["gibbs", "vb", "svi"])
 def test_the_kernel_lowers_for_cuda_with_no_host_calls_and_full_precision(name):
-    problem = tiny_problem()
+    problem = tiny_problem(share_places=True)
     traced = jax.jit(lambda data: kernels(data)[name]()).trace(
         tiny_data(problem, tiny_coefficients(problem))
     )

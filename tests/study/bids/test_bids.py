@@ -102,7 +102,10 @@ def test_a_failing_participant_does_not_lose_the_others(root, tmp_path, capsys):
     assert (out / FIRST / "summary.json").stat().st_mtime_ns == written
 
 
-def test_the_group_level_equals_boldjax_group_on_a_table_in_any_form(root, tmp_path):
+def test_the_group_level_equals_boldjax_group_on_a_table_in_any_form(root, tmp_path, capsys):
+    (root / "participants.tsv").write_text("participant_id\tage\nsub-01\t1\nsub-02\t2\nsub-03\t4\n")
+    assert run("bids", root, tmp_path / "few", "group", "--formula=age", *QUICK) == 2
+    assert "2 columns needs at least 4 participants" in capsys.readouterr().err
     assert run("bids", root, tmp_path / "out", "group", *QUICK) == 0
     columns = {"subject": [f"sub-0{seed // 2 + 1}" for seed in range(6)]}
     for column, word in {
@@ -242,6 +245,7 @@ def test_finding_the_derivatives(root, tmp_path):
         (["participant", "--participant-label", "04"], "are sub-01, sub-02, sub-03"),
         (["participant", "--subject-clusters", "2"], "for the group level"),
         (["group", "--model", "spatial"], "for the participant level"),
+        (["participant", "--formula", "age"], "--formula is for the group level"),
         (["participant", "--nprocs", "0"], "1 or more"),
         (["participant", "--set", "colour=red"], "Choose from"),
         (["participant", "--slice-time-ref", "2"], "from 0 to 1"),
