@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import make_first_level_design_matrix
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from boldjax._analyses.sham.designs import made_up_events
 from boldjax.models.hrf import regressors
@@ -82,6 +82,23 @@ def haxby(runs: range = range(1, 13)) -> Recording:
     )
 
 
+def attention_runs(events: str) -> Recording:
+    """The attention series as the four runs of which it was made."""
+    whole = attention(events=events)
+    series = np.split(whole.series[0], 4)
+    run, onset = np.divmod(whole.events[0]["onset"] + 1e-6, len(series[0]) * whole.tr)
+    timing = [whole.events[0].assign(onset=onset)[run == index] for index in range(4)]
+    return dataclasses.replace(whole, series=series, events=timing, confounds=None)
+
+
+def some_runs(recording: Recording, chosen: np.ndarray) -> Recording:
+    lists = {key: getattr(recording, key) for key in ("series", "events", "confounds")}
+    return dataclasses.replace(
+        recording,
+        **{key: runs and list(itertools.compress(runs, chosen)) for key, runs in lists.items()},
+    )
+
+
 def without_task(recording: Recording) -> Recording:
     """Move the true task among the confounds, so that every method counts the freedom it takes."""
     confounds = []
@@ -122,7 +139,7 @@ def inject(recording: Recording, case: Case, seed: int) -> tuple[Recording, np.n
     truth = np.zeros(series[0].shape[1], bool)
     share = rng.uniform(0.02, 0.1)
     while truth.mean() < share:
-        profile = _blob(rng, recording, case.radius) * ~truth
+        profile = blob(rng, recording, case.radius) * ~truth
         members = np.flatnonzero(profile)
         hrf, delay = (
             ("spm", None) if case.response == "canonical" else (case.response, rng.uniform(4, 8))
@@ -141,7 +158,7 @@ def inject(recording: Recording, case: Case, seed: int) -> tuple[Recording, np.n
     return dataclasses.replace(recording, series=series, events=events), truth
 
 
-def _blob(rng: np.random.Generator, recording: Recording, radius: float) -> np.ndarray:
+def blob(rng: np.random.Generator, recording: Recording, radius: float) -> np.ndarray:
     """(voxels,) a lumpy ellipsoid, 1 at its centre and ½ at its edge."""
     inside = recording.inside
     position = np.argwhere(inside) * recording.voxel_size
@@ -188,3 +205,13 @@ def _smooth(recording: Recording, series: np.ndarray, fwhm: float) -> np.ndarray
     volumes[inside] = series.T
     width = fwhm / 2.3548 / recording.voxel_size
     return ndimage.gaussian_filter(volumes, width, mode="constant", axes=(0, 1, 2))[inside].T
+
+
+def strongest(z: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """The signs of as many of the largest z scores as another selection has voxels."""
+    return np.sign(z) * (stats.rankdata(-np.abs(z), "ordinal") <= np.count_nonzero(like))
+
+
+def dice(one: np.ndarray, other: np.ndarray) -> float:
+    """Overlap of two selections, which for signed ones must agree in sign; 0 if both are empty."""
+    return 2 * np.sum(one * other > 0) / max(1, np.count_nonzero(one) + np.count_nonzero(other))

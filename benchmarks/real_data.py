@@ -1,18 +1,14 @@
 """The spike-and-slab model's defaults on two public data sets, against what is known of them.
 
-python -m benchmarks.real_data [visual] [motion] [houses]
+python -m benchmarks.real_data [visual] [houses]
 """
 
-import nibabel as nib
 import numpy as np
 
 import boldjax
 
-from ._harness import data_folder, print_table, run_parts
-from ._real_noise import attention, haxby, nilearn_z
-from .real_noise import dice
-
-V5_RADIUS = 9.0  # mm
+from ._harness import print_table, run_parts
+from ._real_noise import attention, dice, haxby, nilearn_z
 
 
 def visual() -> None:
@@ -54,39 +50,6 @@ def visual() -> None:
     print_table("Attention data, all visual blocks", header, rows)
 
 
-def motion() -> None:
-    """V5 is taken as the peak of SPM's motion map in each lateral occipito-temporal cortex."""
-    recording = attention(events="events_overlapping.tsv")
-    result = boldjax.fit(**recording.inputs())
-    t = nib.load(data_folder() / "attention" / "spmT_motion.nii.gz").get_fdata()[recording.inside]
-    position = result.space.coordinates
-    found = (result.values("active", "motion") > 0) & (result.values("effect", "motion") > 0)
-    rows = []
-    for side, sign in (("left", -1), ("right", 1)):
-        lateral = (
-            (sign * position[:, 0] > 36)
-            & (np.abs(position[:, 1] + 72) < 15)
-            & (np.abs(position[:, 2]) < 15)
-        )
-        peak = np.argmax(np.where(lateral, t, -np.inf))
-        near = np.linalg.norm(position - position[peak], axis=1) <= V5_RADIUS
-        values = (result.values(stat, "motion")[peak] for stat in ("probability", "effect"))
-        rows.append(
-            [
-                side,
-                position[peak].round().astype(int).tolist(),
-                t[peak],
-                *map(float, values),
-                100 * found[near].mean(),
-            ]
-        )
-    header = ["V5", "Peak, mm", "SPM's t", "Probability", "Effect %", "Selected within 9 mm %"]
-    print_table("Attention data, motion", header, rows)
-    print(f"\nSelected of the voxels with SPM's t > 5: {found[t > 5].mean():.1%}")
-    for name, row in result.diagnostics["quantities"].items():
-        print(f"{name}: mean {row['mean']:.0f}, R-hat {row['r_hat']}")
-
-
 def houses() -> None:
     result = boldjax.fit(**haxby().inputs(), contrasts={"houses": "house - face"})
     stats = ("probability", "effect", "effect_sd")
@@ -95,4 +58,4 @@ def houses() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, visual=visual, motion=motion, houses=houses)
+    run_parts(__doc__, visual=visual, houses=houses)

@@ -6,28 +6,36 @@ The defaults were chosen on other seeds, and on other slices and runs, than thos
 """
 
 import dataclasses
-import itertools
 from pathlib import Path
 
 import matplotlib.figure
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import boldjax
 
 from ._harness import print_table, run_parts
-from ._real_noise import Recording, attention, cases, haxby, inject, nilearn_z, without_task
+from ._peers import benjamini_hochberg, false_share, matched_power, tfce
+from ._real_noise import (
+    Recording,
+    attention,
+    attention_runs,
+    cases,
+    dice,
+    haxby,
+    inject,
+    nilearn_z,
+    some_runs,
+    strongest,
+    without_task,
+)
 
-FDR = 0.05
 FITS = {
     "spike-slab, MCMC": (boldjax.SpikeSlab(), boldjax.MCMC()),
     "spike-slab, VB": (boldjax.SpikeSlab(), boldjax.VB()),
-    "spike-slab, SVI": (boldjax.SpikeSlab(), boldjax.SVI()),
     "spatial, MCMC": (boldjax.Spatial(), boldjax.MCMC()),
-    "spatial, SVI": (boldjax.Spatial(), boldjax.SVI()),
 }
-GLMS = {"nilearn": None, "nilearn, 4 mm": 4.0, "nilearn, 6 mm": 6.0, "nilearn, 8 mm": 8.0}
+GLMS = {"nilearn": None, "nilearn, 6 mm": 6.0}
 DIAGRAM = Path(__file__).parents[1] / "docs" / "images" / "reliability.png"
 
 
@@ -40,7 +48,7 @@ def sham() -> None:
     rows = (
         [name, recording.name, np.sum(shares <= 1e-4), 100 * np.median(shares), 100 * shares.max()]
         for recording in (haxby(), attention())
-        for name in ("spike-slab, MCMC", "spike-slab, VB", "spatial, SVI")
+        for name in FITS
         for shares in [_sham_shares(recording, *FITS[name])]
     )
     header = ["Fit", "Data", "Designs at or under 0.01%", "Median %", "Worst %"]
@@ -57,21 +65,15 @@ def detections(recording: Recording, name: str) -> tuple[np.ndarray, np.ndarray]
     if name.startswith("spike-slab"):
         result = fit(recording, name)
         return result.values("probability"), result.values("active") > 0
+    if name == "TFCE":  # a score alone: its own threshold would take permutations
+        score = tfce(nilearn_z(recording, "task"), recording.inside)
+        return score, np.zeros(len(score), bool)
     if name in GLMS:
         z = np.abs(nilearn_z(recording, "task", GLMS[name]))
     else:
         result = fit(recording, name)
         z = np.abs(result.values("effect")) / result.values("effect_sd")
-    return z, stats.false_discovery_control(2 * stats.norm.sf(z)) <= FDR
-
-
-def matched_power(score: np.ndarray, truth: np.ndarray) -> float:
-    """Power at the lowest threshold whose actual false discovery proportion is at most 0.05."""
-    order = np.argsort(-score)
-    found = np.cumsum(truth[order])
-    allowed = 1 - found / np.arange(1, len(truth) + 1) <= FDR
-    allowed[:-1] &= np.diff(score[order]) != 0  # a threshold cannot separate ties
-    return found[allowed].max(initial=0) / truth.sum()
+    return z, benjamini_hochberg(z)
 
 
 def power() -> None:
@@ -80,7 +82,7 @@ def power() -> None:
     for source, replicates in sources:
         for seed, case in enumerate(cases() * replicates):
             recording, truth = inject(source, case, seed)
-            for name in (*FITS, *GLMS):
+            for name in (*FITS, *GLMS, "TFCE"):
                 score, selected = detections(recording, name)
                 rows.append(
                     {
@@ -89,7 +91,7 @@ def power() -> None:
                         **case._asdict(),
                         "fit": name,
                         "power": selected[truth].mean(),
-                        "fdp": (selected & ~truth).sum() / max(1, selected.sum()),
+                        "fdp": false_share(selected, truth),
                         "matched": matched_power(score, truth),
                     }
                 )
@@ -102,33 +104,12 @@ def power() -> None:
 
 
 def _print_power(table: pd.DataFrame, data: str) -> None:
-    """The grid is the cells in which nilearn's best setting finds 20 to 70% on average."""
-    factors = ["design", "radius", "strength", "response"]
-    cells = table.pivot_table("matched", factors, "fit")
-    best = cells[list(GLMS)].mean().idxmax()
-    grid = cells[cells[best].between(0.2, 0.7)]
+    own = table[table["response"] == "canonical"].groupby("fit")["matched"].mean()
     means = table.groupby("fit", sort=False)[["power", "fdp", "matched"]].mean()
     print_table(
-        f"{data}: {table['seed'].nunique()} data sets; the best GLM is {best!r}; "
-        f"{len(grid)} of {len(cells)} cells in the grid",
-        ["Fit", "Power", "FDP", "Matched power", "In the grid", "Ratio"],
-        (
-            [name, *row, grid[name].mean(), grid[name].mean() / grid[best].mean()]
-            for name, row in means.iterrows()
-        ),
-    )
-    shown = ["spike-slab, MCMC", "spike-slab, VB", best]
-    by_factor = (
-        [f"{key} {level}", *row]
-        for key in factors
-        for level, row in cells[shown].groupby(key).mean().iterrows()
-    )
-    print_table(f"{data}: matched power by factor", ["Cases", *shown], by_factor)
-    lost = cells.loc[cells[shown[0]] < cells[best], shown]
-    print_table(
-        f"{data}: cells that MCMC loses",
-        [*factors, *shown],
-        ([*cell, *row] for cell, row in lost.iterrows()),
+        f"{data}: {table['seed'].nunique()} data sets",
+        ["Fit", "Power", "FDP", "Matched power", "With nilearn's own HRF"],
+        ([name, *row, own[name]] for name, row in means.iterrows()),
     )
 
 
@@ -152,7 +133,7 @@ def _draw_reliability(table: pd.DataFrame) -> None:
 
 def halves() -> None:
     """The GLM selects as many voxels in each half as boldjax does. Rows average three splits."""
-    studies = {"attention": (_attention_runs(), 1), "haxby": (haxby(), 3)}
+    studies = {"attention": (attention_runs("events_visual.tsv"), 1), "haxby": (haxby(), 3)}
     rows = []
     for data, (recording, size) in studies.items():
         events = [own.assign(trial_type="task") for own in recording.events]
@@ -161,42 +142,17 @@ def halves() -> None:
         dices = {name: [] for name in list(FITS)[:2]}
         for partner in (1, 2, 3):
             first = np.isin(quarter, (0, partner))
-            parts = [_some_runs(recording, chosen) for chosen in (first, ~first)]
+            parts = [some_runs(recording, chosen) for chosen in (first, ~first)]
             z = [[np.abs(nilearn_z(part, "task", fwhm)) for part in parts] for fwhm in (None, 6.0)]
             for name, own in dices.items():
                 ours = [fit(part, name).values("active") > 0 for part in parts]
-                theirs = (map(_top, pair, map(np.sum, ours)) for pair in z)
+                theirs = (map(strongest, pair, ours) for pair in z)
                 own.append([np.mean(ours) * 100, *(dice(*pair) for pair in (ours, *theirs))])
         for name, own in dices.items():
             gains = ", ".join(f"{row[1] - row[2]:+.3f}" for row in own)
             rows.append([data, name, *np.mean(own, axis=0), gains])
     header = ["Data", "Fit", "Selected %", "boldjax", "nilearn", "nilearn, 6 mm", "Gain by split"]
     print_table("Dice overlap of two halves, all stimuli against rest", header, rows)
-
-
-def _attention_runs() -> Recording:
-    """The attention series as the four runs of which it was made."""
-    whole = attention(events="events_visual.tsv")
-    series = np.split(whole.series[0], 4)
-    run, onset = np.divmod(whole.events[0]["onset"] + 1e-6, len(series[0]) * whole.tr)
-    events = [whole.events[0].assign(onset=onset)[run == index] for index in range(4)]
-    return dataclasses.replace(whole, series=series, events=events, confounds=None)
-
-
-def _some_runs(recording: Recording, chosen: np.ndarray) -> Recording:
-    lists = {key: getattr(recording, key) for key in ("series", "events", "confounds")}
-    return dataclasses.replace(
-        recording,
-        **{key: runs and list(itertools.compress(runs, chosen)) for key, runs in lists.items()},
-    )
-
-
-def _top(score: np.ndarray, count: int) -> np.ndarray:
-    return stats.rankdata(-score, "ordinal") <= count
-
-
-def dice(one: np.ndarray, other: np.ndarray) -> float:
-    return 2 * np.sum(one & other) / (one.sum() + other.sum())
 
 
 if __name__ == "__main__":

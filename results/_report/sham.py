@@ -38,6 +38,14 @@ def sections(result: Findings) -> list[Section]:
 
 def _methods(result: Findings) -> str:
     settings = result.settings
+    if settings.get("relabel"):
+        return (
+            "Each design split one condition's events into random halves, whose true difference "
+            "is zero, and kept the real response and the other conditions. The "
+            f"{settings['model']['name']} model was fitted by {settings['method']['name'].upper()} "
+            f"to {settings['designs']} such designs, and the difference tested in both directions "
+            f"at a false discovery rate of {result.fdr:g}."
+        )
     return (
         "The true task was regressed out, with SPM's response at delays of 4, 6 and 8 s. The "
         f"{settings['model']['name']} model was then fitted by "

@@ -36,14 +36,23 @@ def methods_blocks(result: Findings) -> list[Block]:
     values = pd.DataFrame({label: prior[key] for key, label in _PRIORS.items()})
     return [
         Text(f"{opening} {data_sentences(result)}"),
-        Text(f"{_activation(model, place_noun(result))} {_noise(model, prior)}"),
+        Text(f"{_activation(result)} {_noise(model, prior)}"),
         Text(f"{_inference(result)} {_selection(result)}"),
-        Table(values.reset_index(names="Condition")),
+        Table(
+            values.reset_index(
+                names="Condition or contrast" if _by_question(result) else "Condition"
+            )
+        ),
         Text(_REFERENCE),
     ]
 
 
-def _activation(model: Mapping[str, Any], noun: str) -> str:
+def _by_question(result: Findings) -> bool:
+    return "asking" in result.groups["effects"].attrs
+
+
+def _activation(result: Findings) -> str:
+    model, noun = result.settings["model"], place_noun(result)
     low, high = model["min_delay"], model["max_delay"]
     delay = f"a delay of {(low + high) / 2:g} s"
     if high > low and model["delay_points"] > 1:
@@ -51,6 +60,11 @@ def _activation(model: Mapping[str, Any], noun: str) -> str:
             f"a delay for each {noun}, uniform a priori on {model['delay_points']} values "
             f"between {low:g} and {high:g} s"
         )
+        if _by_question(result):
+            delay = (
+                f"a delay for each {noun} between {low:g} and {high:g} s, shrunk towards that of "
+                f"the clearly responding {noun}s"
+            )
     shared = _NEIGHBOURS[model["neighbourhood"]]
     graph = f"voxels that share {shared}" if noun == "voxel" else "any neighbouring regions"
     text = (
@@ -58,10 +72,21 @@ def _activation(model: Mapping[str, Any], noun: str) -> str:
         "either zero or Gaussian with variance τ, under an Ising prior with sparsity d and a "
         f"coupling e between {graph} (values in the table)."
     )
+    if _by_question(result):
+        text += (
+            " This prior was put on each condition and each contrast in turn, with a wide prior on "
+            "the design's other directions, so the maps are not marginals of one joint posterior."
+        )
+    if "shared_loadings" in result.groups["effects"]:
+        count = result.groups["effects"].sizes["component"]
+        text += (
+            f" Noise that {noun}s share was modelled by {counted(count, 'principal component')} of "
+            "the residuals, and its expected part taken out of each map."
+        )
     learnt = [label.split()[-1] for key, label in _PRIORS.items() if model[key] == "learn"]
     if learnt:
-        text += f" For each condition, {listed(learnt)} came from the data, by empirical Bayes."
-    return text + likelihood_power(model)
+        text += f" For each map, {listed(learnt)} came from the data, by empirical Bayes."
+    return text + likelihood_power({**model, **result.settings["prior"]})
 
 
 def _noise(model: Mapping[str, Any], prior: Mapping[str, Any]) -> str:

@@ -1,6 +1,5 @@
 """Refit real series with made-up designs, and count what is falsely selected."""
 
-import dataclasses
 import numbers
 import os
 from pathlib import Path
@@ -16,15 +15,11 @@ from ..._resuming import refusing_bad_checkpoints
 from ...inference._progress import progress_bar
 from ...inference.checkpoint import Checkpoint, fingerprint
 from ...results import Map, Result, background_group
-from ...study import InputError, ReadOptions, Study, load_study
-from ..conditions import regressing_out
+from ...study import InputError, ReadOptions, load_study
 from ..spike_slab.settings import SpikeSlab
 from ..time_series import TimeSeriesModel
-from .designs import Kind, made_up_events
-from .verdict import judge
-
-_KINDS: tuple[Kind, Kind] = ("block", "event")
-_FEWEST_FREE_SCANS = 20
+from .problem import Check, made_up_check, relabelling_check
+from .verdict import inner_warnings, judge
 
 
 def sham(
@@ -32,6 +27,7 @@ def sham(
     events: Any,
     *,
     designs: int = 20,
+    relabel: bool = False,
     model: TimeSeriesModel | None = None,
     method: Method | None = None,
     fdr: float = 0.05,
@@ -47,6 +43,8 @@ def sham(
 
     Args:
         designs: How many made-up designs to fit.
+        relabel: Keep the real response instead. Each design splits one of your conditions, in
+            turn, into random halves, and tests their difference in both directions.
 
     Returns:
         A result whose ``tables["sham"]`` has each ``design``'s ``selected_fraction``, whose
@@ -60,28 +58,17 @@ def sham(
     if not isinstance(designs, numbers.Integral) or designs < 1:
         raise InputError(f"The number of designs must be a whole number from 1, not {designs!r}.")
     study = load_study(bold, events, scaling=model.scaling, high_pass=model.high_pass, **options)
-    conditions = len(study.conditions)
-    null = dataclasses.replace(
-        study,
-        runs=tuple(regressing_out(run, np.ones(conditions, bool)) for run in study.runs),
-        conditions=("sham",),
-        warnings=(),
-    )
-    if sum(np.subtract(*run.nuisance.shape) for run in null.runs) < _FEWEST_FREE_SCANS:
-        raise InputError(
-            f"Regressing out {conditions} conditions and the confounds leaves too few scans for a "
-            "check. Merge conditions in the events, or use fewer confounds."
-        )
+    check = (relabelling_check if relabel else made_up_check)(study, designs, job.seed)
     with refusing_bad_checkpoints():
         store = None
         if checkpoint is not None:
-            arrays = [(run.series, run.nuisance) for run in null.runs]
-            store = Checkpoint(Path(checkpoint), fingerprint(arrays, designs, model, method, job))
-        counts, times_selected = _fit_designs(null, designs, model, method, job, progress, store)
+            arrays = [(run.series, run.nuisance, vars(run.events)) for run in study.runs]
+            identity = fingerprint(arrays, designs, relabel, model, method, job)
+            store = Checkpoint(Path(checkpoint), identity)
+        counts, times_selected, notes = _fit_trials(check, model, method, job, progress, store)
 
     fractions = np.array(counts) / study.space.size
-    kinds = [_KINDS[index % 2] for index in range(designs)]
-    diagnostics = judge(fractions)
+    diagnostics = judge(fractions, "relabellings" if relabel else "made-up designs")
     return Result(
         model="sham",
         space=study.space,
@@ -90,49 +77,48 @@ def sham(
         tables={
             "sham": pd.DataFrame(
                 {
-                    "design": [f"{kind}-{index // 2 + 1}" for index, kind in enumerate(kinds)],
+                    "design": check.labels,
                     "selected_fraction": fractions,
                     "selected": counts,
                 }
             )
         },
-        settings={"model": model._describe(), "method": method._describe(), "designs": designs},
+        settings={
+            "model": model._describe(),
+            "method": method._describe(),
+            "designs": designs,
+            "relabel": bool(relabel),
+        },
         inputs=study.inputs,
         seed=job.seed,
         fdr=job.fdr,
-        warnings=study.warnings,
+        warnings=[*study.warnings, *inner_warnings(notes)],
         diagnostics=diagnostics,
     )
 
 
-def _fit_designs(
-    null: Study,
-    designs: int,
+def _fit_trials(
+    check: Check,
     model: TimeSeriesModel,
     method: Method,
     job: Job,
     progress: bool,
     store: Checkpoint | None,
-) -> tuple[list[int], np.ndarray]:
-    """The number of voxels that each design selects, and how many designs select each voxel."""
-    saved: Any = (store and store.load()) or ([], np.zeros(null.space.size))
-    counts, times_selected = saved
-    lengths = [len(run.series) * run.tr for run in null.runs]
-    remaining = range(len(counts), designs)
+) -> tuple[list[int], np.ndarray, list[list[str]]]:
+    """How many voxels each fit selects, how many fits select each voxel, and each's warnings."""
+    saved: Any = (store and store.load()) or ([], 0, [])
+    counts, times_selected, notes = saved
+    done, total = len(counts), len(check.labels)
     for index in progress_bar(
-        remaining, "Made-up designs", total=designs, initial=len(counts), disable=not progress
+        range(done, total), "Made-up designs", total=total, initial=done, disable=not progress
     ):
-        timing = made_up_events(
-            np.random.default_rng([job.seed, index]), _KINDS[index % 2], lengths
-        )
-        runs = tuple(
-            dataclasses.replace(run, events=own) for run, own in zip(null.runs, timing, strict=True)
-        )
-        result = fit_loaded(dataclasses.replace(null, runs=runs), model, method, {}, job)
+        trial = check.trial(index)
+        result = fit_loaded(trial.study, model, method, trial.contrasts, job)
         # A voxel of a time-varying model counts if it is selected at any time.
-        selected = result.values("active").reshape(null.space.size, -1).any(axis=1)
+        selected = result.values(*trial.selection).reshape(result.space.size, -1).any(axis=1)
         counts.append(int(selected.sum()))
-        times_selected = times_selected + selected
+        times_selected = times_selected + selected.astype(float)
+        notes.append(list(result.warnings))
         if store is not None and store.is_due():
-            store.save([counts, times_selected])
-    return counts, times_selected
+            store.save([counts, times_selected, notes])
+    return counts, times_selected, notes
