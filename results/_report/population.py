@@ -37,9 +37,9 @@ def population_sections(result: Findings) -> list[Section]:
         Section(
             "Effects in the population", named_blocks(result, list(terms.index), "Term", blocks_of)
         ),
-        Section("Sign flips and permutations of these data", _flips(result, terms)),
-        Section("Differences between subjects", _spread(result, terms)),
-        Section("Participants and design", _design(result)),
+        Section("Null maps", _flips(result, terms)),
+        Section("Between subjects", _spread(result, terms)),
+        Section("Second-level design", _design(result)),
     ]
 
 
