@@ -11,7 +11,7 @@ from . import _population as common
 from ._harness import print_table, run_parts
 from ._population import blobs, box, fit, noise, reappraisal, score, t_test
 
-REPEATS = 40
+REPEATS = 30
 FLIPS = 100
 ADDED = ((2.5, 6, 14), (3.0, 4, 10), (3.5, 6, 14))  # standard errors, spheres, radius in mm
 ADDED_MAPS = 20

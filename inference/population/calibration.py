@@ -13,6 +13,7 @@ from scipy import optimize, sparse, special
 __all__ = ["Calibration", "calibrate", "classical_sparsity"]
 
 RATE = 0.05  # fixed, so that probabilities do not depend on the rate at which they are cut
+_ALLOWED = 0.04  # under the rate, since d is chosen on the same few flips that judge it
 _STEP = 0.25
 _MOST_STEPS = 120
 _FIRST_PASSES, _PASSES = 6, 2
@@ -67,7 +68,7 @@ def calibrate(
                 adjacency = adjacency[kept][:, kept]
         counts = _selected(owner, probability, maps)
         false_share = _false_share(counts, neighbours.shape[1])
-        if false_share <= RATE or not lower:
+        if false_share <= _ALLOWED or not lower:
             break
         sparsity -= _STEP * (2 if false_share > 4 * RATE else 1)
     return Calibration(sparsity, counts[1:], false_share)

@@ -123,7 +123,7 @@ def _flips(result: Findings, terms: pd.DataFrame) -> list[Block]:
             "and, for terms other than the mean, the regressor permuted. It has the data's own "
             "smoothness and shared noise, and no effect. It is fitted under the real map's prior "
             "and cut at the same probability as a false discovery rate of 0.05 cuts that map. "
-            "A learnt prior is tightened until the implied rate is at most 0.05. Where much is "
+            "A learnt prior is tightened until the implied rate is under 0.05. Where much is "
             "real, the cut is lenient, and null maps may select a little."
         ),
         Table(frame),

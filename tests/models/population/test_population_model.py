@@ -116,7 +116,6 @@ def test_estimates_agree_with_pymare():
     np.testing.assert_allclose(plain.between_sd**2, between, atol=0.03)
     usual = reduce_maps(design, values, errors)
     distance = np.abs(usual.estimate - expected) / usual.error
-    print("PYMARE", np.abs(plain.estimate - expected).max(), np.median(distance), distance.max())
     assert np.median(distance) < 0.05
     assert np.median(np.abs(design.T @ values / 24 - expected) / usual.error) > 0.2
 
