@@ -9,7 +9,6 @@ from scipy import ndimage, stats
 
 import boldjax
 from boldjax._analyses.population.effects import infer_population
-from boldjax._analyses.population.settings import Population
 from boldjax._job import Job
 from boldjax.study import RegionSpace, Space, VoxelSpace
 from boldjax.study._population.design import plan_design
@@ -37,7 +36,7 @@ def fit(
         {"effect": (values, errors)},
         design,
         space,
-        Population(**settings),
+        boldjax.Population(**settings),
         method or boldjax.VB(),
         Job(seed=seed),
     )

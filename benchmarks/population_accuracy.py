@@ -1,11 +1,12 @@
 """The population model's error rates and power, beside the t test under Benjamini and Hochberg.
 
-python -m benchmarks.population_accuracy [nulls] [flips] [weak] [added] [tfce] [regions] [outlier]
+python -m benchmarks.population_accuracy [PART ...]
 """
 
 import numpy as np
 
 import boldjax
+from boldjax.models.hrf import regressors
 
 from . import _population as common
 from ._harness import print_table, run_parts
@@ -86,6 +87,34 @@ def weak() -> None:
     print_table("Twenty subjects, each at one standard error; the true effect is 1", header, rows)
 
 
+def equal() -> None:
+    """From scans: a = b in one square, and a alone in another."""
+    rng, times, (x, y) = np.random.default_rng(107), 2.0 * np.arange(120), np.mgrid[:20, :20]
+    both, alone = ((abs(x - centre) < 4) & (abs(y - 10) < 6) for centre in (4, 14))
+    onsets, fits = 8.0 + 28 * np.arange(8), []
+    for _ in range(60):
+        order = rng.permutation(np.arange(8) % 2)
+        timing = boldjax.study.Events(onsets, np.full(8, 14.0), np.ones(8), order)
+        shared = both * rng.normal(1, 0.3)
+        effect = np.array([shared + alone * rng.normal(1, 0.3), shared]).reshape(2, -1)
+        series = 100 + regressors(timing, times, 2, "spm") @ effect + rng.normal(size=(120, 400))
+        events = {
+            "onset": onsets,
+            "duration": timing.duration,
+            "trial_type": np.take(["a", "b"], order),
+        }
+        options = {"tr": 2.0, "method": boldjax.VB(), "contrasts": {"a - b": "a - b"}}
+        fits.append(boldjax.fit(series.T.reshape(20, 20, 1, -1), events, **options))
+    result = boldjax.fit_population(fits)
+    result.contrast("a - b", "added later")
+    rows = [
+        [name, *score(active, alone.ravel()), float(active[both.ravel()].mean())]
+        for name in ("a - b", "added later")
+        for active in [result.values("active", name)]
+    ]
+    print_table("Sixty subjects", ["", "Power", "FDP", "Share of the equal area selected"], rows)
+
+
 def with_spheres(rng: np.random.Generator, values: np.ndarray, space, setting: tuple) -> tuple:
     size, count, radius = setting
     truth = blobs(rng, space, count, radius)
@@ -160,5 +189,5 @@ def outlier() -> None:
 
 
 if __name__ == "__main__":
-    parts = (nulls, flips, weak, added, tfce, regions, outlier)
+    parts = (nulls, flips, weak, equal, added, tfce, regions, outlier)
     run_parts(__doc__, **{part.__name__: part for part in parts})

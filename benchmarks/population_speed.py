@@ -44,8 +44,11 @@ def write_study(folder: Path, subjects: int, with_variances: bool) -> None:
     space, rng = VoxelSpace(inside, np.diag([2.0, 2, 2, 1])), np.random.default_rng(0)
     space.image(np.ones(space.size)).to_filename(folder / "mask.nii.gz")
     effect, ending = 0.8 * blobs(rng, space, 8, 14), "nii.gz" if subjects < 100 else "nii"
+    fields = noise(rng, 30, space, 4.0)
     for number in range(subjects):
-        values = effect + noise(rng, 1, space, 4.0)[0]
+        # Beyond thirty subjects, mixtures of those fields are quicker to make than new ones.
+        mixture = rng.standard_normal(30, np.float32) / np.float32(30**0.5)
+        values = effect + (fields[number] if number < 30 else mixture @ fields)
         space.image(values).to_filename(folder / f"sub-{number:04}_cope.{ending}")
         if with_variances:
             variance = np.full(space.size, rng.uniform(0.2, 0.6))

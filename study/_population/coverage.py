@@ -1,5 +1,8 @@
 """Subjects' maps, each on voxels of its own, brought onto the voxels that enough of them cover."""
 
+import os
+import tempfile
+import weakref
 import zlib
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -9,6 +12,8 @@ import numpy as np
 from .._errors import InputError
 from .._limits import require_memory
 from .._notes import Notes, counted
+
+_SHELF_IN_MEMORY = 2**28  # bytes
 
 
 class Patch(NamedTuple):
@@ -25,6 +30,27 @@ class Patch(NamedTuple):
     def where(self, places: int) -> np.ndarray:
         """(places,) whether each has a value."""
         return np.unpackbits(self.bits, count=places).view(bool)
+
+
+class Shelf:
+    """Holds patches, on disk once they are many, so that only one name's need be in memory."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_SHELF_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def put(self, patch: Patch) -> int:
+        """Store a patch, and return the ticket for it."""
+        ticket = self._file.seek(0, os.SEEK_END)
+        for array in patch:
+            self._file.write(array.nbytes.to_bytes(8) + array.tobytes())
+        return ticket
+
+    def get(self, ticket: int) -> Patch:
+        """The patch that has this ticket."""
+        self._file.seek(ticket)
+        bits, values = (self._file.read(int.from_bytes(self._file.read(8))) for _ in range(2))
+        return Patch(np.frombuffer(bits, np.uint8), np.frombuffer(values, np.float32))
 
 
 def covered(

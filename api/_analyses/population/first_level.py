@@ -22,7 +22,7 @@ from ...study._files import as_list, is_path, matching, natural_key
 from ...study._images.masks import read_mask
 from ...study._images.statistic_maps import label_or_none
 from ...study._notes import Notes, names, quoted
-from ...study._population.coverage import Patch, covered, stacked
+from ...study._population.coverage import Patch, Shelf, covered, stacked
 from ...study._population.design import plan_design
 from ...study._population.effect_maps import Request, Sample
 from ...study._population.origins import origin_of
@@ -38,13 +38,14 @@ _SHRUNK = (
 def load_results(sources: Any, wanted: Sequence[str] | None, request: Request) -> Sample:
     """Read each result once, and keep only the wanted names' estimates."""
     notes, origins, contrasts = Notes(), [], dict[str, str]()
-    found: list[dict[str, tuple[Patch, Patch | None]]] = []
-    frame = None
+    found: list[dict[str, tuple[int, int | None]]] = []
+    frame, shelf = None, Shelf()
     for label, result in _results(sources):
         origins.append(origin_of(label, result.entities, str(result.inputs.get("runs", ""))))
         frame = frame or _Frame(label, result, request.mask, notes)
         places = frame.places(label, result)
-        found.append(_estimates(label, result, wanted, places, notes))
+        pairs = _estimates(label, result, wanted, places, notes).items()
+        found.append({name: (shelf.put(b), shelf.put(s) if s else None) for name, (b, s) in pairs})
         for name in found[-1].keys() & result.contrasts.keys():
             expression = contrasts.setdefault(name, result.contrasts[name])
             if expression.split() != result.contrasts[name].split():
@@ -64,13 +65,13 @@ def load_results(sources: Any, wanted: Sequence[str] | None, request: Request) -
             if wanted or (name == known[-1] and not usable):
                 raise InputError(f"Too few results have {quoted(name)}. {refusal}") from refusal
             notes.add(f"Left out {quoted(name)}, which too few results have. {refusal}")
-    first = [next(iter(own.values()))[0] for own in found]
+    first = [shelf.get(next(iter(own.values()))[0]) for own in found]
     kept = covered(first, [one.label for one in origins], frame.size, request.coverage, notes)
     inputs = {
         "results": [one.label for one in origins],
         "mask": label_or_none(request.mask, "mask"),
     }
-    estimates, space = _Stacks(found, usable, kept), frame.space(kept)
+    estimates, space = _Stacks(shelf, found, usable, kept), frame.space(kept)
     contrasts = {name: contrasts[name] for name in usable if name in contrasts}
     return Sample(estimates, design, space, inputs, notes.messages(), contrasts, frame.units)
 
@@ -181,16 +182,20 @@ def _numbered(label: str, space: VoxelSpace) -> Image:
 class _Stacks(Mapping[str, tuple[np.ndarray, np.ndarray | None]]):
     """Stacks one name's maps when they are asked for."""
 
-    found: list[dict[str, tuple[Patch, Patch | None]]]
+    shelf: Shelf
+    found: list[dict[str, tuple[int, int | None]]]
     names: list[str]
     kept: np.ndarray
 
     def __getitem__(self, name: str) -> tuple[np.ndarray, np.ndarray | None]:
         pairs = [own.get(name) for own in self.found]
-        values = stacked([pair and pair[0] for pair in pairs], self.kept)
+        values = self._stack([pair[0] if pair else None for pair in pairs])
         if any(pair and pair[1] is None for pair in pairs):
             return values, None
-        return values, stacked([pair and pair[1] for pair in pairs], self.kept)
+        return values, self._stack([pair[1] if pair else None for pair in pairs])
+
+    def _stack(self, tickets: list[int | None]) -> np.ndarray:
+        return stacked([None if one is None else self.shelf.get(one) for one in tickets], self.kept)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
