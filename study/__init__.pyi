@@ -12,6 +12,7 @@ from ._spaces.graph import grid_graph as grid_graph
 from ._spaces.space import RegionSpace as RegionSpace
 from ._spaces.space import Space as Space
 from ._spaces.space import VoxelSpace as VoxelSpace
+from ._spaces.surface_space import SurfaceSpace as SurfaceSpace
 from ._study import Events as Events
 from ._study import Run as Run
 from ._study import Study as Study

@@ -94,3 +94,49 @@ def edge_graph(size: int, pairs: ArrayLike) -> Graph:
         taken = set(colours[others].tolist())
         colours[region] = next(colour for colour in itertools.count() if colour not in taken)
     return Graph(neighbours, colours)
+
+
+def graph_edges(graph: Graph) -> np.ndarray:
+    """(edges, 2) each pair of neighbours once, the lower number first."""
+    size = graph.colours.size
+    slot, voxel = np.nonzero((graph.neighbours < size) & (graph.neighbours > np.arange(size)))
+    return np.column_stack([voxel, graph.neighbours[slot, voxel]])
+
+
+def mesh_graph(size: int, edges: np.ndarray) -> Graph:
+    """Build a large graph of low degree from (edges, 2) distinct pairs."""
+    ends, others = np.concatenate([edges, edges[:, ::-1]]).T
+    order = np.argsort(ends * size + others)
+    ends, others = ends[order], others[order]
+    degree = np.bincount(ends, minlength=size)
+    neighbours = np.full((max(degree.max(), 1), size), size, np.int32)
+    neighbours[np.arange(len(ends)) - (np.cumsum(degree) - degree)[ends], ends] = others
+    return Graph(neighbours, _evened(neighbours, _first_free_colours(neighbours)))
+
+
+def _first_free_colours(neighbours: np.ndarray) -> np.ndarray:
+    """Greedy colouring in a shuffled order, for all who wait on no neighbour at once."""
+    size = neighbours.shape[1]
+    turn = np.append(np.random.default_rng(0).permutation(size), size)
+    colours, waiting = np.full(size + 1, -1, np.int32), np.arange(size)
+    while waiting.size:
+        is_ready = turn[waiting] < turn[neighbours[:, waiting]].min(axis=0)
+        ready, waiting = waiting[is_ready], waiting[~is_ready]
+        taken = np.zeros((len(neighbours) + 2, len(ready)), bool)
+        taken[colours[neighbours[:, ready]], np.arange(len(ready))] = True
+        colours[ready], turn[ready] = taken.argmin(axis=0), size
+    return colours[:-1]
+
+
+def _evened(neighbours: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """Kernels pad every colour to the size of the largest, so share the voxels out evenly."""
+    colours, counts = np.append(colours, np.int32(-1)), np.bincount(colours)
+    fair = -(-counts.sum() // len(counts))
+    for large, small in itertools.product(range(len(counts)), reversed(range(len(counts)))):
+        if (wanted := min(counts[large] - fair, fair - counts[small])) > 0:
+            members = np.flatnonzero(colours == large)
+            free = members[(colours[neighbours[:, members]] != small).all(axis=0)]
+            moved = free[np.linspace(0, len(free) - 1, min(wanted, len(free))).astype(int)]
+            colours[moved] = small
+            counts[[large, small]] += -len(moved), len(moved)
+    return colours[:-1]

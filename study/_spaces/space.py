@@ -1,13 +1,14 @@
-"""Where a study's series come from: the voxels of a mask, or named regions."""
+"""Where a study's series come from: the voxels of a mask, named regions, or surfaces."""
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .graph import Graph, Neighbourhood, edge_graph, grid_graph
+from .surface_space import SurfaceSpace
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
@@ -35,6 +36,7 @@ class VoxelSpace:
     qform: np.ndarray | None = None
     template: str | None = None
     tr: float | None = None
+    is_lattice: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         mask = np.asarray(self.mask, bool)
@@ -101,6 +103,7 @@ class RegionSpace:
     names: tuple[str, ...]
     edges: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 2), np.int32))
     coordinates: np.ndarray | None = None
+    is_lattice: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "names", tuple(map(str, self.names)))
@@ -116,4 +119,5 @@ class RegionSpace:
         return edge_graph(self.size, self.edges)
 
 
-Space = VoxelSpace | RegionSpace
+Space = VoxelSpace | RegionSpace | SurfaceSpace
+"""Each has ``is_lattice``: whether its places are small and alike, as regions are not."""

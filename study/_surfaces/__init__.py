@@ -1,0 +1,1 @@
+"""Surface data: CIFTI-2, GIFTI and meshes."""
