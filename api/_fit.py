@@ -39,7 +39,8 @@ def fit(
 
     Args:
         bold: A run or a list of runs. A run is a path, a nibabel image, an (x, y, z, scans)
-            array, a (scans, voxels) array with ``mask=``, or a table with a column per region.
+            array, a (scans, voxels) array with ``mask=``, a table with a column per region, or
+            surface data (CIFTI, GIFTI or nilearn's ``SurfaceImage``; see ``surface``).
         events: For each run, a path or DataFrame with ``onset``, ``duration`` (both in seconds)
             and ``trial_type``.
         model: :class:`SpikeSlab` (the default), :class:`Spatial`, :class:`Temporal`,

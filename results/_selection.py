@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..study import InputError, Space, VoxelSpace
+from ..study import InputError, Space, SurfaceSpace, VoxelSpace
+from ._surface_peaks import surface_peaks
 
 _PEAK_SEPARATION = 12.0  # mm
 
@@ -59,6 +60,8 @@ def find_peak_voxels(
     height = np.where(np.asarray(selected, bool) & ~np.isnan(score), score, -np.inf)
     candidates = np.flatnonzero(height > -np.inf)
     candidates = candidates[np.argsort(-height[candidates], kind="stable")]
+    if isinstance(space, SurfaceSpace):
+        return surface_peaks(space, height, candidates, count, _PEAK_SEPARATION)
     if not isinstance(space, VoxelSpace):
         return candidates[:count]
     candidates = candidates[(height >= _highest_nearby(space, height))[candidates]]

@@ -26,7 +26,13 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that name one subject's files, and the model."""
     add = parser.add_argument_group("study").add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--bold", required=True, metavar="RUN", help="4D images, or region tables", **several)
+    add(
+        "--bold",
+        required=True,
+        metavar="RUN",
+        help="images, surface series or region tables",
+        **several,
+    )
     add("--events", required=True, metavar="FILE", help="one timing file per run", **several)
     add("--confounds", metavar="FILE", help="one table per run", **several)
     add("--model", choices=MODELS, default="spike-slab", help="default: spike-slab")

@@ -7,6 +7,7 @@ from .evidence import log_bayes_factor
 from .prior import Prior
 
 _MOST_VOXELS = 20_000
+_LEAN_PER_DOUBLING, _MOST_LEAN = 0.75, 2.0  # log odds
 _SMOOTH = 0.4  # correlation of neighbours' noise from which the likelihood's weight counts in full
 
 
@@ -24,13 +25,27 @@ def learn_slab(
     """
     step = -(-estimate.shape[1] // _MOST_VOXELS)
     estimate, variance = estimate[:, ::step], variance[:, ::step]
-    # Many directions tell a narrow slab from the spike as well as one direction tells a wide one.
-    narrowest = NARROWEST_SLAB**2 * float(np.median(variance)) / np.sqrt(len(estimate))
     return best_slab(
         lambda slab: log_bayes_factor(estimate, variance, Prior(0.0, 0.0, slab)),
-        narrowest,
+        _narrowest(variance),
         slab_variance,
     )
+
+
+def extra_lean(slab_variance: float, variance: np.ndarray) -> float:
+    """What to take off d, for a slab that is wide beside (directions, voxels) sampling variances.
+
+    Strong effects draw their own edges. The Gaussian slab still expects unseen ones beyond those,
+    and a selection would spend its false discoveries there twice over.
+    """
+    doublings = np.log2(slab_variance / _narrowest(variance))
+    return float(np.clip(_LEAN_PER_DOUBLING * (doublings - 1), 0, _MOST_LEAN))
+
+
+def _narrowest(variance: np.ndarray) -> float:
+    # Many directions tell a narrow slab from the spike as well as one direction tells a wide one.
+    typical = np.median(variance[:, :: -(-variance.shape[1] // _MOST_VOXELS)])
+    return NARROWEST_SLAB**2 * float(typical) / np.sqrt(len(variance))
 
 
 def likelihood_weight(full: float, smoothness: float) -> float:

@@ -35,7 +35,7 @@ def likelihood_power(model: Mapping[str, Any]) -> str:
     if power == 1:
         return ""
     return (
-        f" The likelihood was raised to the power {power:g}, to allow for noise that neighbours "
+        f" The likelihood was raised to the power {power:.2g}, to allow for noise that neighbours "
         "share."
     )
 

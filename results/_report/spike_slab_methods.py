@@ -66,7 +66,9 @@ def _activation(result: Findings) -> str:
                 f"the clearly responding {noun}s"
             )
     shared = _NEIGHBOURS[model["neighbourhood"]]
-    graph = f"voxels that share {shared}" if noun == "voxel" else "any neighbouring regions"
+    graph = {"voxel": f"voxels that share {shared}", "region": "any neighbouring regions"}.get(
+        noun, f"vertices on one edge of the mesh, or voxels of one structure that share {shared}"
+    )
     text = (
         f"Events were convolved with {_RESPONSES[model['hrf']]}, with {delay}. Each effect was "
         "either zero or Gaussian with variance τ, under an Ising prior with sparsity d and a "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.question._learning import learn_slab
+from ...models.question._learning import extra_lean, learn_slab
 from ...models.question.evidence import log_bayes_factor
 from ...models.question.prior import Prior
 from ...models.spike_slab._learning import learn_coupling, learn_sparsity
@@ -57,5 +57,6 @@ def _learn_prior(question: Question, graph: Graph, asking: Asking) -> Prior:
     degree = np.count_nonzero(graph.neighbours < len(graph.colours)) / len(graph.colours)
     usual = learn_coupling(share, degree) if asking.on_grid else REGION_COUPLING
     coupling = given_or(asking.coupling, usual)
-    sparsity = given_or(asking.sparsity, learn_sparsity(share, coupling, degree))
+    lean = extra_lean(slab_variance, question.cleaned_variance) if asking.on_grid else 0.0
+    sparsity = given_or(asking.sparsity, learn_sparsity(share, coupling, degree) - lean)
     return Prior(sparsity, coupling, slab_variance, asking.likelihood_weight)

@@ -12,7 +12,7 @@ from ...models.question._scores import Scores, WideFit
 from ...models.spike_slab._learning import learn_coupling, learn_slab, learn_sparsity
 from ...models.spike_slab.prior import Prior
 from ...models.statistics import Statistics, delay_grid
-from ...study import Graph, InputError, Study, VoxelSpace, require_memory
+from ...study import Graph, InputError, Study, require_memory
 from ..activation.settings import REGION_COUPLING, given_or
 from ..question.problem import Subject, summary_sample
 from ..question.scoring import Reduced, reduce_study
@@ -61,7 +61,7 @@ def build_problem(study: Study, model: SpikeSlab, block_size: int | None = None)
 
     pilot = fit_pilot(reduced.statistics, _memory_grid(model)[0], _has_free_levels(model))
     degree = np.count_nonzero(graph.neighbours < study.space.size) / study.space.size
-    on_grid = isinstance(study.space, VoxelSpace)
+    on_grid = study.space.is_lattice
     activation = [_activation_prior(model, pilot, at, degree, on_grid) for at in range(conditions)]
     prior = _prior(model, np.transpose(activation), delays, pilot.variance, pilot.level_variance)
     target = build_target(reduced.statistics, prior, graph.neighbours, graph.colours, block_size)

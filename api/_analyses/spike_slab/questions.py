@@ -13,7 +13,7 @@ from ...models.question._learning import likelihood_weight
 from ...models.question._scores import with_noise
 from ...results import Map, diagnose, posterior_group
 from ...results._contrasts import Answer
-from ...study import Study, VoxelSpace
+from ...study import Study
 from ..question.fitting import ask
 from ..question.indicators import Indicators
 from ..question.settings import Asking
@@ -41,7 +41,7 @@ def ask_all(
     asking = Asking(
         method=method,
         seed=job.seed,
-        on_grid=isinstance(study.space, VoxelSpace),
+        on_grid=study.space.is_lattice,
         sparsity=model.sparsity,
         coupling=model.coupling,
         slab_variance=model.slab_variance,
