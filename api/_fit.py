@@ -3,7 +3,7 @@
 import dataclasses
 import importlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 from ._analyses.spike_slab.settings import SpikeSlab
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from .results import Result
     from .results._expressions import Contrast
+    from .results._traces import Place
     from .study import Study
 
 
@@ -29,6 +30,8 @@ def fit(
     model: TimeSeriesModel | None = None,
     method: Method | None = None,
     contrasts: "Mapping[str, Contrast] | None" = None,
+    prior_map: Any = None,
+    trace: "Sequence[Place]" = (),
     fdr: float = 0.05,
     seed: int = 0,
     progress: bool = False,
@@ -49,6 +52,10 @@ def fit(
         contrasts: By name: expressions such as ``{"faces": "face - house"}``, or weights such as
             ``{"faces": {"face": 1, "house": -1}}``. Several, in a list or joined by ``;``, ask
             whether any of them differs from zero.
+        prior_map: For :class:`SpikeSlab`, an image on any grid, or (voxels,) values, that is higher
+            where activation is likelier. It shifts the prior odds by a learnt weight.
+        trace: Points (x, y, z) in mm, or regions' names, at which MCMC keeps the chains of the
+            effects, beside those of the strongest voxels.
         fdr: The false discovery rate of the ``"active"`` maps.
         seed: The same seed gives the same result.
         progress: Show a progress bar on standard error.
@@ -64,14 +71,34 @@ def fit(
     Raises:
         InputError: If the input or the settings cannot be used.
     """
+    from .results._traces import named_places
     from .study import load_study
+    from .study._images.prior_map import read_prior_map
 
     model = SpikeSlab() if model is None else model
     method = MCMC() if method is None else method
     entry_for(model, method)
     job = Job.of(seed=seed, fdr=fdr, progress=progress, checkpoint=checkpoint)
+    _require_use(model, method, prior_map, trace)
     study = load_study(bold, events, scaling=model.scaling, high_pass=model.high_pass, **options)
+    job = dataclasses.replace(job, traced=named_places(study.space, trace))
+    if prior_map is not None:
+        job = dataclasses.replace(job, prior_map=read_prior_map(prior_map, study.space))
+        source = os.fspath(prior_map) if isinstance(prior_map, str | os.PathLike) else "in memory"
+        study = dataclasses.replace(study, inputs={**study.inputs, "prior_map": source})
     return fit_loaded(study, model, method, contrasts or {}, job)
+
+
+def _require_use(model: TimeSeriesModel, method: Method, prior_map: Any, trace: Any) -> None:
+    """Refuse an argument that this model or method would ignore."""
+    if len(trace) and not isinstance(method, MCMC):
+        raise InputError(f"--trace keeps chains, which --method {method.name} has none of.")
+    if prior_map is None:
+        return
+    if not isinstance(model, SpikeSlab):
+        raise InputError(f"--prior-map is for the spike-slab model, not for {model.name}.")
+    if model.indicators == "joint" or model.sampler == "paper":
+        raise InputError("--prior-map needs the default indicators and sampler. Leave those out.")
 
 
 def entry_for(model: object, method: Method) -> Entry:

@@ -21,12 +21,16 @@ class Job:
         fdr: Bayesian false discovery rate at which voxels are selected.
         progress: Whether to show progress bars on standard error.
         checkpoint: File in which a long fit saves its progress, and from which it continues.
+        traced: Voxels whose chains are kept, beside the strongest.
+        prior_map: (voxels,) where activation is expected, in any units.
     """
 
     seed: int = 0
     fdr: float = 0.05
     progress: bool = False
     checkpoint: Path | None = None
+    traced: tuple[int, ...] = ()
+    prior_map: Any = dataclasses.field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         refuse_forked_jax()

@@ -16,6 +16,19 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this command's flags."""
     add_study_arguments(parser)
+    parser.add_argument(
+        "--prior-map",
+        type=Path,
+        metavar="IMAGE",
+        help="higher where activation is likelier, such as grey matter's probability; any grid",
+    )
+    parser.add_argument(
+        "--trace",
+        action="append",
+        default=[],
+        metavar="X,Y,Z",
+        help="keep the chains at this point in mm, or region; repeatable: --trace=-42,-70,3",
+    )
     add_output_arguments(parser)
     add_selection_arguments(parser)
     add_inference_arguments(parser)
@@ -60,6 +73,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     keywords = study_keywords(arguments)
     contrasts = named_values(arguments.contrasts, "--contrast", "NAME=EXPRESSION")
+
+    keywords |= {"prior_map": arguments.prior_map, "trace": arguments.trace}
 
     def compute(checkpoint: Path) -> "Result":
         return fit(**keywords, contrasts=contrasts, checkpoint=checkpoint)

@@ -40,6 +40,7 @@ def build_kernel() -> Callable[[jax.Array, GibbsState, Target], tuple[GibbsState
     """Build ``kernel(key, state, target) -> (state, info)``: one sweep over all voxels."""
 
     def kernel(key: jax.Array, state: GibbsState, target: Target) -> tuple[GibbsState, GibbsInfo]:
+        target = jax.tree.map(jnp.asarray, target)
         keys = _random.split(key, len(state.active))
 
         def draw(colour: jax.Array, probability: jax.Array) -> jax.Array:

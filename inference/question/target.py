@@ -13,7 +13,7 @@ from ...models.ising import neighbour_sum
 from .._algebra import put_block, take_block
 from .._colouring import colour_graph
 
-__all__ = ["Target", "build_target"]
+__all__ = ["Target", "build_target", "log_density"]
 
 Array = Any
 _CERTAIN = 60.0  # log odds beyond this change nothing, and their exponentials are slow subnormals
@@ -61,6 +61,21 @@ def build_target(
         log_odds.reshape(graph.members.shape), np.float32(coupling), graph.member_neighbours
     )
     return target, graph.position
+
+
+def log_density(active: jax.Array, target: Target) -> jax.Array:
+    """The unnormalised log probability of (colours, size) indicators.
+
+    For independent probabilities in their place, it is its expectation.
+    """
+    field = jnp.pad(active.ravel(), (0, 1))
+
+    def add(total: jax.Array, colour: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        own, log_odds, neighbours = colour
+        pull = target.coupling / 2 * neighbour_sum(field, neighbours, padded=True)
+        return total + jnp.sum(jnp.where(own > 0, own * (log_odds + pull), 0.0)), None
+
+    return lax.scan(add, jnp.float32(0), (active, target.log_odds, target.neighbours))[0]
 
 
 def sweep(

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import entr
 
-from ...models.ising import neighbour_sum
-from .target import Target, sweep
+from .target import Target, log_density, sweep
 
 __all__ = ["VBInfo", "VBState", "build_kernel", "init"]
 
@@ -40,6 +39,7 @@ def build_kernel() -> Callable[[VBState, Target], tuple[VBState, VBInfo]]:
     """Build ``kernel(state, target) -> (state, info)``: one pass over all voxels."""
 
     def kernel(state: VBState, target: Target) -> tuple[VBState, VBInfo]:
+        target = jax.tree.map(jnp.asarray, target)
         probability, _ = sweep(state.probability, target, lambda colour, own: own)
         change = jnp.sum(jnp.abs(probability - state.probability))
         return VBState(probability), VBInfo(_elbo(probability, target), change)
@@ -48,8 +48,4 @@ def build_kernel() -> Callable[[VBState, Target], tuple[VBState, VBInfo]]:
 
 
 def _elbo(probability: jax.Array, target: Target) -> jax.Array:
-    around = jnp.moveaxis(target.neighbours, 1, 0).reshape(-1, probability.size)
-    probability, log_odds = probability.ravel(), target.log_odds.ravel()
-    pull = target.coupling * neighbour_sum(probability, around) / 2
-    energy = jnp.where(probability > 0, probability * (log_odds + pull), 0.0)
-    return jnp.sum(energy + entr(probability) + entr(1 - probability), dtype=float)
+    return log_density(probability, target) + jnp.sum(entr(probability) + entr(1 - probability))

@@ -4,6 +4,8 @@ A delay chosen freely adds noise to a weak effect. So a voxel keeps the brain's 
 it responds clearly, and how far delays vary is learnt from the voxels that do.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -16,6 +18,13 @@ _STEPS = 8
 _SLAB = 25.0  # the χ² of a modest response, in all conditions together
 
 
+class Delays(NamedTuple):
+    """Each voxel's (voxels,) mean delay in seconds, and its (delays, voxels) probabilities."""
+
+    mean: np.ndarray
+    probability: np.ndarray
+
+
 def learn_delays(
     explained: np.ndarray,
     whole: np.ndarray,
@@ -23,8 +32,8 @@ def learn_delays(
     conditions: int,
     delays: np.ndarray,
     usual: float,
-) -> np.ndarray:
-    """Find the (voxels,) posterior mean delays, in seconds.
+) -> Delays:
+    """Find the delays' posterior.
 
     Args:
         explained: (delays, voxels) weighted energy that the conditions explain.
@@ -50,7 +59,10 @@ def learn_delays(
         squares = counts @ (delays - centre) ** 2 + _PRIOR_VOXELS * _USUAL_SPREAD**2
         spread = np.sqrt(squares / total)
     posterior = _posterior(by_delay, silent, _prior(delays, centre, spread))
-    return delays @ posterior + (1 - posterior.sum(axis=0)) * centre
+    unclear = 1 - posterior.sum(axis=0)
+    mean = delays @ posterior + unclear * centre
+    posterior += _prior(delays, centre, spread).astype(np.float32)[:, None] * unclear
+    return Delays(mean, np.maximum(posterior, 0).astype(np.float16))
 
 
 def _prior(delays: np.ndarray, centre: float, spread: float) -> np.ndarray:

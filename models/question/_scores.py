@@ -54,6 +54,7 @@ class WideFit(NamedTuple):
         variance: (voxels,) ψ.
         memory: (points,) the values of α that the rows of ``scores.weights`` stand for.
         level_variance: (levels,) how far each level's variance lies from the power law.
+        delay_probability: (delays, voxels) the posterior whose mean is ``delay``.
     """
 
     scores: Scores
@@ -62,6 +63,7 @@ class WideFit(NamedTuple):
     variance: np.ndarray
     memory: np.ndarray
     level_variance: np.ndarray
+    delay_probability: np.ndarray
 
 
 def usual_delay(name: str) -> float:
@@ -97,10 +99,11 @@ def fit_wide(
     level_variance = _level_variance(fit, weights) if free_levels else np.ones(levels)
     weights /= level_variance
     best, _ = fit_noise(fit.residual, fit.dof, weights)
+    chance = np.ones((1, voxels), np.float16)
     if len(delays) > 1:
         explained, whole = explained_by_delay(statistics, weights, best)
         dof = float(statistics.dof.sum())
-        delay = learn_delays(explained, whole, dof, conditions, delays, float(delay[0]))
+        delay, chance = learn_delays(explained, whole, dof, conditions, delays, float(delay[0]))
     index = nearest(delays, delay)
     fit = regress(statistics, weights, best, index)
     own_best, variance = fit_noise(fit.residual, fit.dof, weights)
@@ -108,7 +111,7 @@ def fit_wide(
     scores = Scores(
         fit.estimate, noise, best.astype(np.int16), index, statistics.gram, weights, fit.dof
     )
-    return WideFit(scores, fit.residual, delay, variance, memory, level_variance)
+    return WideFit(scores, fit.residual, delay, variance, memory, level_variance, chance)
 
 
 def with_noise(fit: WideFit, variance: np.ndarray, memory: np.ndarray) -> Scores:
@@ -185,6 +188,14 @@ class Estimator:
         used = np.flatnonzero(weights)
         variance = np.einsum("lv,lv->v", self.level_shares(weights), self.scores.noise)
         return weights[used] @ self.scores.estimate[used], variance
+
+    def strength(self) -> np.ndarray:
+        """(voxels,) the largest absolute z score of any condition."""
+        largest = np.zeros(len(self._cell))
+        for row in np.eye(len(self.scores.estimate)):
+            estimate, variance = self(row)
+            largest = np.maximum(largest, np.abs(estimate) / np.sqrt(variance + 1e-300))
+        return largest
 
     def independent_rows(self, rows: np.ndarray) -> np.ndarray:
         """Weights that span what (expressions, conditions) rows do, with uncorrelated estimates.

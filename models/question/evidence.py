@@ -5,7 +5,7 @@ from scipy import special
 
 from .prior import Prior
 
-__all__ = ["effect_posterior", "log_bayes_factor"]
+__all__ = ["effect_posterior", "log_bayes_factor", "slab_posterior"]
 
 
 def log_bayes_factor(estimate: np.ndarray, variance: np.ndarray, prior: Prior) -> np.ndarray:
@@ -22,6 +22,15 @@ def log_bayes_factor(estimate: np.ndarray, variance: np.ndarray, prior: Prior) -
     return np.sum(estimate**2 / variance * (1 - unshrunk) + np.log(unshrunk), axis=0) / 2
 
 
+def slab_posterior(
+    estimate: np.ndarray, variance: np.ndarray, prior: Prior
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (voxels,) mean and variance of an effect, given that it is not zero."""
+    variance = variance / prior.likelihood_weight
+    kept = prior.slab_variance / (variance + prior.slab_variance)
+    return kept * estimate, kept * variance
+
+
 def effect_posterior(
     estimate: np.ndarray, variance: np.ndarray, prior: Prior, inclusion: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -33,8 +42,6 @@ def effect_posterior(
         prior: Its slab variance and likelihood weight are used.
         inclusion: (voxels,) posterior probability of not being zero.
     """
-    variance = variance / prior.likelihood_weight
-    kept = prior.slab_variance / (variance + prior.slab_variance)
-    mean, variance = kept * estimate, kept * variance
+    mean, variance = slab_posterior(estimate, variance, prior)
     sd = np.sqrt(inclusion * (variance + (1 - inclusion) * mean**2))
     return inclusion * mean, sd, inclusion * special.ndtr(mean / np.sqrt(variance))

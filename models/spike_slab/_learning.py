@@ -6,6 +6,7 @@ whose chance excursions look like tight clusters of activation.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -59,10 +60,10 @@ def learn_coupling(share: float, degree: float) -> float:
     return _STRONGEST_PULL * (1 - share) / max(degree, _FEWEST_NEIGHBOURS)
 
 
-def learn_sparsity(share: float, coupling: float, degree: float) -> float:
+def learn_sparsity(share: Any, coupling: float, degree: float) -> Any:
     """Choose d to give this share in the mean field, but so that no region grows unaided."""
     pull = coupling * degree
-    return min(np.log(share / (1 - share)) - pull * share, -pull / 2 - _LEAN_TO_INACTIVE)
+    return np.minimum(np.log(share / (1 - share)) - pull * share, -pull / 2 - _LEAN_TO_INACTIVE)
 
 
 def _log_bayes_factor(estimate: np.ndarray, error_variance: np.ndarray, slab: float) -> np.ndarray:

@@ -34,6 +34,8 @@ def methods_blocks(result: Findings) -> list[Block]:
         "Zhang et al. (2014)."
     )
     values = pd.DataFrame({label: prior[key] for key, label in _PRIORS.items()})
+    if "prior_map_weight" in prior:
+        values["Prior map's weight (log odds per SD)"] = pd.Series(prior["prior_map_weight"])
     return [
         Text(f"{opening} {data_sentences(result)}"),
         Text(f"{_activation(result)} {_noise(model, prior)}"),

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._methods import MCMC, VB, Method
+from ...inference._watching import watching
 from ...inference.question import gibbs, vb
-from ...inference.question.target import Target, build_target
+from ...inference.question.target import Target, build_target, log_density
 from ...inference.runner import Chains, Record, Sampler, run_chains
 from ...results import effective_sample_size, r_hat
 from ...results._diagnostics import LEAST_EFFECTIVE_DRAWS
@@ -33,12 +34,16 @@ class Indicators(NamedTuple):
         active_voxels: For MCMC, (chains, draws) counts.
         elbo: For VB and SVI, (passes,) nats.
         converged: Whether the method's own rule for stopping was met.
+        log_density: For MCMC, (chains, draws) of the indicators, up to a constant.
+        watched: For MCMC, (chains, draws, n) indicators of the voxels that were asked for.
     """
 
     probability: np.ndarray
     active_voxels: np.ndarray | None
     elbo: np.ndarray | None
     converged: bool
+    log_density: np.ndarray | None = None
+    watched: np.ndarray | None = None
 
 
 def infer_indicators(
@@ -48,6 +53,7 @@ def infer_indicators(
     graph: Graph,
     method: Method,
     seed: int,
+    watched: np.ndarray | None = None,
 ) -> Indicators:
     """Find where a quantity is not zero, from its (voxels,) log Bayes factors and Ising prior.
 
@@ -57,7 +63,9 @@ def infer_indicators(
     # The same program in a fit and on a stored one, whatever precision the caller has chosen
     with jax.enable_x64(False):
         if isinstance(method, MCMC):
-            found = _sample(target, len(position), method, seed)
+            found = _sample(
+                target, position[[0] if watched is None else watched], len(position), method, seed
+            )
         else:
             passes = method.iterations if isinstance(method, VB) else None
             found = _ascend(target, len(position), passes or _PASSES)
@@ -69,14 +77,18 @@ def _record(state: gibbs.GibbsState, info: gibbs.GibbsInfo, target: Target) -> R
     return Record({"active_voxels": count}, {"probability": info.probability}, {})
 
 
-_SAMPLER = Sampler(gibbs.init, gibbs.build_kernel(), _record)
+def _watch(state: gibbs.GibbsState, target: Target, slots: jax.Array) -> dict[str, jax.Array]:
+    return {"watched": state.active.ravel()[slots], "lp": log_density(state.active, target)}
 
 
-def _sample(target: Target, voxels: int, method: MCMC, seed: int) -> Indicators:
+_SAMPLER = watching(Sampler(gibbs.init, gibbs.build_kernel(), _record), _watch)
+
+
+def _sample(target: Target, slots: np.ndarray, voxels: int, method: MCMC, seed: int) -> Indicators:
     length = 3 if voxels < _FEW_VOXELS else 1
     chains = run_chains(
         _SAMPLER,
-        target,
+        (target, slots),
         seed=seed,
         chains=method.chains,
         warmup=length * _WARMUP if method.warmup is None else method.warmup,
@@ -86,7 +98,8 @@ def _sample(target: Target, voxels: int, method: MCMC, seed: int) -> Indicators:
         block=_BLOCK,
     )
     probability = chains.average["probability"].mean(axis=0)
-    return Indicators(probability, chains.trace["active_voxels"], None, _has_settled(chains))
+    counts, lp, watched = (chains.trace[name] for name in ("active_voxels", "lp", "watched"))
+    return Indicators(probability, counts, None, _has_settled(chains), lp, watched)
 
 
 def _has_settled(chains: Chains) -> bool:

@@ -52,8 +52,12 @@ def with_scores(effects: xr.Dataset, scores: Scores, components: Components | No
     )
 
 
-def with_questions(effects: xr.Dataset, graph: Graph, asking: Asking) -> xr.Dataset:
+def with_questions(
+    effects: xr.Dataset, graph: Graph, asking: Asking, prior_map: np.ndarray | None = None
+) -> xr.Dataset:
     """An ``"effects"`` group whose contrasts each get a spike of their own."""
+    if prior_map is not None:
+        effects = effects.assign(prior_map=("voxel", prior_map))
     return effects.assign(_variables("graph", graph)).assign_attrs(asking=asking.to_json())
 
 
@@ -75,7 +79,9 @@ def answer_from(
     if "asking" in effects.attrs:
         refuse_forked_jax()
         graph, asking = Graph(**_fields("graph", effects)), Asking.from_json(effects.asking)
-        return ask(subject.question(weights), graph, asking).answer(name, fdr, is_condition=False)
+        prior_map = effects["prior_map"].values if "prior_map" in effects else None
+        asked = ask(subject.question(weights), graph, asking, prior_map)
+        return asked.answer(name, fdr, is_condition=False)
     is_gaussian = "draws" not in effects
     widening = subject.shared_noise(weights)[0] if is_gaussian else 1.0
     maps = posterior_maps(effects, weights, name, fdr, widening)

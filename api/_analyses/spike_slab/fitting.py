@@ -9,9 +9,11 @@ import numpy as np
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method
 from ...inference.spike_slab.target import Target
+from ...models.question._scores import Estimator, Scores
 from ...results import (
     Result,
 )
+from ...results._traces import traced_places
 from ...study import Study
 from .estimates import Estimates
 from .joint import read_posterior
@@ -31,15 +33,24 @@ def fit_study(
     if model.sampler == "paper":
         model = dataclasses.replace(model, indicators="joint")
     problem: Problem | NoiseProblem
-    if model.indicators == "joint" or len(study.conditions) == 1:
+    if model.indicators == "joint" or (len(study.conditions) == 1 and job.prior_map is None):
         problem = build_problem(study, model, block_size)
+        job = _tracing_strongest(study, problem.scores, method, job)
         estimates = estimate(problem.target, study.conditions, model, method, job)
         outcome = read_posterior(study, problem, estimates, contrasts, job)
     else:
         problem = build_noise_problem(study, model, block_size)
         noise = estimate(problem.target, None, model, method, job)
+        job = _tracing_strongest(study, problem.wide.scores, method, job)
         outcome = ask_all(study, problem, noise, model, method, contrasts, job)
     return assemble(study, problem, outcome, model, method, job)
+
+
+def _tracing_strongest(study: Study, scores: Scores, method: Method, job: Job) -> Job:
+    if not isinstance(method, MCMC):
+        return job
+    places = traced_places(study.space, Estimator(scores).strength(), job.traced)
+    return dataclasses.replace(job, traced=tuple(places.tolist()))
 
 
 def estimate(

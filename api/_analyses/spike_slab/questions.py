@@ -1,7 +1,6 @@
 """Several conditions: learn the noise once, then put a spike on each condition and contrast."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,12 +9,13 @@ from ..._job import Job
 from ..._methods import MCMC, Method
 from ...inference._progress import progress_bar
 from ...models.question._learning import likelihood_weight
+from ...models.question._prior_map import standardised
 from ...models.question._scores import with_noise
-from ...results import Map, diagnose, posterior_group
+from ...results import Map, diagnose
 from ...results._contrasts import Answer
 from ...study import Study
+from ..question.chains import chain_groups, chains_of
 from ..question.fitting import ask
-from ..question.indicators import Indicators
 from ..question.settings import Asking
 from ..question.stored import subject_of, with_questions, with_scores
 from .estimates import Estimates, Outcome
@@ -49,59 +49,36 @@ def ask_all(
     )
     names = list(study.conditions)
     effects = xr.Dataset(coords={"condition": names, "other_condition": names})
-    effects = with_questions(with_scores(effects, scores, components), problem.graph, asking)
+    prior_map = None if job.prior_map is None else standardised(job.prior_map)
+    effects = with_scores(effects, scores, components)
+    effects = with_questions(effects, problem.graph, asking, prior_map)
 
-    subject = subject_of(effects)
+    subject, rng = subject_of(effects), np.random.default_rng(job.seed)
+    watched = np.array(job.traced, int) if isinstance(method, MCMC) else None
     questions = {**dict(zip(names, np.eye(len(names)), strict=True)), **contrasts}
     answers: dict[str, Answer] = {}
-    found: dict[str, Indicators | None] = {}
+    chains, settled = {}, []
     for name in progress_bar(questions, "Conditions and contrasts", disable=not job.progress):
-        asked = ask(subject.question(questions[name]), problem.graph, asking)
+        asked = ask(subject.question(questions[name]), problem.graph, asking, prior_map, watched)
         answers[name] = asked.answer(name, job.fdr, is_condition=name in names)
-        found[name] = asked.indicators and asked.indicators._replace(probability=np.empty(0))
+        settled.append(asked.indicators is None or asked.indicators.converged)
+        if watched is not None:
+            chains[name] = chains_of(asked, watched, rng)
 
     mean = [_values(answers[name].maps, "effect") for name in names]
     effects["mean"] = (("condition", "voxel"), np.array(mean))
-    if isinstance(method, MCMC):
-        groups, diagnostics = _chains(noise, found, names)
+    if watched is None:
+        converged = noise.diagnostics["converged"] and all(settled)
+        groups, diagnostics = noise.groups, {**noise.diagnostics, "converged": converged}
     else:
-        settled = [
-            noise.diagnostics["converged"],
-            *(one.converged for one in found.values() if one),
-        ]
-        groups, diagnostics = noise.groups, {**noise.diagnostics, "converged": all(settled)}
+        delays = problem.reduced.delays, problem.wide.delay_probability[:, watched]
+        groups = chain_groups(
+            noise.groups["posterior"]["clusters"].values, chains, names, *delays, rng
+        )
+        diagnostics = {**diagnose(groups["posterior"])[0], "warmup": noise.diagnostics["warmup"]}
     estimates = noise._replace(delay=problem.wide.delay, groups=groups, diagnostics=diagnostics)
     return Outcome(answers, effects, estimates, weight)
 
 
 def _values(maps: list[Map], stat: str) -> np.ndarray:
     return next(one.values for one in maps if one.stat == stat)
-
-
-def _chains(
-    noise: Estimates, found: Mapping[str, Indicators | None], conditions: list[str]
-) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """One ``"posterior"`` group, with every question's chains thinned to the shortest."""
-    clusters = noise.groups["posterior"]["clusters"].values
-    counts = {
-        name: np.zeros_like(clusters)
-        if one is None or one.active_voxels is None
-        else one.active_voxels
-        for name, one in found.items()
-    }
-    draws = min(own.shape[1] for own in (clusters, *counts.values()))
-
-    def thinned(values: np.ndarray) -> np.ndarray:
-        return values[:, np.linspace(0, values.shape[1] - 1, draws).round().astype(int)]
-
-    def stacked(names: list[str]) -> np.ndarray:
-        return np.stack([thinned(counts[name]) for name in names], axis=-1)
-
-    trace = {"active_voxels": stacked(conditions), "clusters": thinned(clusters)}
-    dims, coords = {"active_voxels": ["condition"]}, {"condition": conditions}
-    if contrasts := [name for name in counts if name not in conditions]:
-        trace["contrast_voxels"], dims["contrast_voxels"] = stacked(contrasts), ["contrast"]
-        coords["contrast"] = contrasts
-    posterior = posterior_group(trace, dims, coords)
-    diagnostics = {**diagnose(posterior)[0], "warmup": noise.diagnostics["warmup"]}
-    return {"posterior": posterior}, diagnostics

@@ -1,17 +1,22 @@
 """Fit the model by MCMC."""
 
 import functools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._job import Job
 from ..._methods import MCMC
+from ...inference._watching import watching
 from ...inference.runner import Chains, Record, Sampler, run_chains
 from ...inference.spike_slab import gibbs, paper
+from ...inference.spike_slab._density import log_density
 from ...inference.spike_slab.target import Target
 from ...results import consensus_clusters, diagnose, effective_sample_size, posterior_group, r_hat
 from ...results._diagnostics import LEAST_EFFECTIVE_DRAWS
+from ...results._traces import sample_stats
 from .estimates import Estimates, draws_to_keep
 from .settings import SpikeSlab
 
@@ -41,14 +46,19 @@ def sample(
     """
     warmup, draws = _SWEEPS[model.sampler] if conditions else _NOISE_SWEEPS
     kept = draws_to_keep(len(conditions)) if conditions else _CLUSTER_SAMPLES
+    sampler = sampler_for(model.sampler, model.clusters)
+    data: Any = target
+    if conditions:
+        slots = target.to_voxels(np.arange(target.voxel.size).reshape(target.voxel.shape))
+        sampler, data = watching(sampler, _watch), (target, slots[list(job.traced)])
     conditions = conditions or ("none",)
     if model.sampler == "gibbs" and target.voxel.size * len(conditions) < _FEW_EFFECTS:
         warmup, draws = 3 * warmup, 3 * draws
     warmup = warmup if method.warmup is None else method.warmup
     snapshot_bytes = target.voxel.size * (4 * len(conditions) + 1)
     chains = run_chains(
-        sampler_for(model.sampler, model.clusters),
-        target,
+        sampler,
+        data,
         seed=job.seed,
         chains=method.chains,
         warmup=warmup,
@@ -65,9 +75,10 @@ def sample(
         for name in ("effect", "cluster")
     )
     labels = labels[:: -(-len(labels) // _CLUSTER_SAMPLES)]
-    posterior = posterior_group(
-        chains.trace, {"active_voxels": ["condition"]}, {"condition": conditions}
-    )
+    trace = dict(chains.trace)
+    statistics = {"sample_stats": sample_stats(trace.pop("lp"))} if "lp" in trace else {}
+    dims = {"active_voxels": ["condition"], "effect": ["condition", "place"], "delay": ["place"]}
+    posterior = posterior_group(trace, dims, {"condition": conditions})
     diagnostics, _ = diagnose(posterior)
     in_use = int(np.quantile(chains.trace["clusters"], 0.9))
     # The partition mixes far more slowly than activation, and matters to other maps.
@@ -77,7 +88,7 @@ def sample(
         cluster=consensus_clusters(target.to_voxels(labels, batch_axes=1).astype(np.int32)),
         clusters_in_use=in_use,
         draws=target.to_voxels(effects, batch_axes=1),
-        groups={"posterior": posterior},
+        groups={"posterior": posterior, **statistics},
         diagnostics={**diagnostics, "warmup": warmup},
         warnings=warnings,
     )
@@ -96,6 +107,15 @@ def _record(state: gibbs.GibbsState, info: gibbs.GibbsInfo, target: Target) -> R
         },
         snapshot={"effect": state.effect, "cluster": state.cluster.astype(jnp.uint8)},
     )
+
+
+def _watch(state: gibbs.GibbsState, target: Target, slots: jax.Array) -> dict[str, jax.Array]:
+    block, slot = jnp.divmod(slots, target.voxel.shape[1])
+    return {
+        "effect": state.effect[block, :, slot].T,
+        "delay": target.prior.delays[state.delay[block, slot]],
+        "lp": log_density(state, target),
+    }
 
 
 def _has_settled(chains: Chains) -> bool:

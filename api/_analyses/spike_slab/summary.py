@@ -19,6 +19,7 @@ from ...results import (
     design_group,
     find_peak_voxels,
 )
+from ...results._traces import with_places
 from ...study import Study
 from ..activation.checks import delay_warnings, transition_warnings
 from ..question.scoring import Reduced
@@ -62,7 +63,7 @@ def assemble(
             Map("cluster", estimates.cluster + 1),
         ],
         groups={
-            **estimates.groups,
+            **with_places(estimates.groups, study.space, np.array(job.traced, int)),
             "effects": outcome.effects,
             "design": _design(study, problem.reduced, estimates.delay[clarity > 0]),
             "courses": course_group(peaks, np.concatenate(observed), np.concatenate(fitted)),
@@ -112,7 +113,7 @@ def _describe(prior: Prior, outcome: Outcome) -> dict[str, Any]:
     return {
         **{
             key: {name: record[key] for name, record in records.items()}
-            for key in ("sparsity", "coupling", "slab_variance")
+            for key in next(iter(records.values()), ("sparsity", "coupling", "slab_variance"))
         },
         "likelihood_weight": outcome.likelihood_weight,
         "variance_scale": prior.variance_scale.item(),
