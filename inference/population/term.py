@@ -18,6 +18,7 @@ __all__ = ["Moments", "Question", "moments", "pose"]
 _HEADROOM = 1.0  # log odds above the learnt share, from which flips set d where voxels are apart
 _MARGIN = 1.0  # log odds short of joining a region's edge, beyond which calibration skips a voxel
 _ALWAYS_CANDIDATE = 2.5  # log Bayes factor
+_NO_DATA = -100.0  # log Bayes factor where nothing can be estimated, so that nothing is selected
 
 
 class Question(NamedTuple):
@@ -74,7 +75,7 @@ def pose(
     parts = tabulate(USUAL_SLAB, float(np.median(dof[usable])) if usable.any() else 1.0)
     share, slab = learn_mixture(score[usable], parts)
     evidence = parts.mixed(slab.weight)
-    log_factor = np.interp(score, evidence.score, evidence.log_factor)
+    log_factor = np.where(usable, np.interp(score, evidence.score, evidence.log_factor), _NO_DATA)
 
     degree = np.count_nonzero(neighbours < len(score)) / len(score)
     if coupling is None:
@@ -122,7 +123,7 @@ def _candidates(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """In the real map and each flipped one, the voxels with a log Bayes factor over ``least``."""
     log_factor = np.interp(score, evidence.score, evidence.log_factor)
-    voxels = np.flatnonzero(log_factor > least)
+    voxels = np.flatnonzero((log_factor > least) & np.isfinite(statistics.error[term]))
     yield voxels, log_factor[voxels]
 
     # A correlation in half precision has so few values that each can be looked up by its bits.

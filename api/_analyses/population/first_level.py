@@ -23,7 +23,7 @@ from ...study._images.masks import read_mask
 from ...study._images.statistic_maps import label_or_none
 from ...study._notes import Notes, names, quoted
 from ...study._population.coverage import Patch, Shelf, covered, stacked
-from ...study._population.design import plan_design
+from ...study._population.design import Design, plan_design
 from ...study._population.effect_maps import Request, Sample
 from ...study._population.origins import origin_of
 from ...study._tables.regions import keep_regions
@@ -39,11 +39,12 @@ def load_results(sources: Any, wanted: Sequence[str] | None, request: Request) -
     """Read each result once, and keep only the wanted names' estimates."""
     notes, origins, contrasts = Notes(), [], dict[str, str]()
     found: list[dict[str, tuple[int, int | None]]] = []
-    frame, shelf = None, Shelf()
+    frame, shelf, offered = None, Shelf(), dict[str, None]()
     for label, result in _results(sources):
         origins.append(origin_of(label, result.entities, str(result.inputs.get("runs", ""))))
         frame = frame or _Frame(label, result, request.mask, notes)
         places = frame.places(label, result)
+        offered |= dict.fromkeys(_effects(result))
         pairs = _estimates(label, result, wanted, places, notes).items()
         found.append({name: (shelf.put(b), shelf.put(s) if s else None) for name, (b, s) in pairs})
         for name in found[-1].keys() & result.contrasts.keys():
@@ -55,18 +56,15 @@ def load_results(sources: Any, wanted: Sequence[str] | None, request: Request) -
     if frame is None:
         raise InputError("The list of results is empty. Give one for each subject.")
     design = plan_design(origins, request.participants, request.formula)
-    known = list(dict.fromkeys(name for own in found for name in own))
-    usable = []
-    for name in wanted or known:
-        try:
-            design.strata(np.array([name in own for own in found]))
-            usable.append(name)
-        except InputError as refusal:
-            if wanted or (name == known[-1] and not usable):
-                raise InputError(f"Too few results have {quoted(name)}. {refusal}") from refusal
-            notes.add(f"Left out {quoted(name)}, which too few results have. {refusal}")
-    first = [shelf.get(next(iter(own.values()))[0]) for own in found]
-    kept = covered(first, [one.label for one in origins], frame.size, request.coverage, notes)
+    if unknown := [name for name in wanted or () if name not in offered]:
+        raise InputError(
+            f"No result has {names(unknown)}; they have {names(offered)}. Choose from those, or "
+            "add a contrast to each with 'boldjax contrast'."
+        )
+    usable = _usable(list(wanted or offered), found, design, bool(wanted), notes)
+    labels = [origin.label for origin, own in zip(origins, found, strict=True) if own]
+    first = [shelf.get(next(iter(own.values()))[0]) for own in found if own]
+    kept = covered(first, labels, frame.size, request.coverage, notes)
     inputs = {
         "results": [one.label for one in origins],
         "mask": label_or_none(request.mask, "mask"),
@@ -74,6 +72,28 @@ def load_results(sources: Any, wanted: Sequence[str] | None, request: Request) -
     estimates, space = _Stacks(shelf, found, usable, kept), frame.space(kept)
     contrasts = {name: contrasts[name] for name in usable if name in contrasts}
     return Sample(estimates, design, space, inputs, notes.messages(), contrasts, frame.units)
+
+
+def _usable(
+    candidates: list[str], found: Sequence[Mapping], design: Design, is_chosen: bool, notes: Notes
+) -> list[str]:
+    """The names that enough results have. One that the user chose is refused, not left out."""
+    usable = []
+    for name in candidates:
+        try:
+            design.strata(np.array([name in own for own in found]))
+            usable.append(name)
+        except InputError as refusal:
+            if is_chosen or (name == candidates[-1] and not usable):
+                raise InputError(f"Too few results have {quoted(name)}. {refusal}") from refusal
+            notes.add(f"Left out {quoted(name)}, which too few results have. {refusal}")
+    return usable
+
+
+def _effects(result: Result) -> list[str]:
+    """The conditions and contrasts that have one effect at each voxel."""
+    have = {one.name for one in result.maps if one.stat == "effect" and one.values.ndim == 1}
+    return [name for name in (*result.conditions, *result.contrasts) if name in have]
 
 
 def _results(sources: Any) -> Iterator[tuple[str, Result]]:
@@ -104,16 +124,11 @@ def _estimates(
 ) -> dict[str, tuple[Patch, Patch | None]]:
     """Each name's estimates and errors; ``places`` is where each place of the frame is, or −1."""
     maps = {(one.stat, one.name): one.values for one in result.maps if one.values.ndim == 1}
-    own = [name for name in (*result.conditions, *result.contrasts) if ("effect", name) in maps]
+    own = _effects(result)
     if not own or result.model in ("group", "population", "sham"):
         raise InputError(
             f"{label} is a {result.model} result, which has no one subject's effect for each "
             "voxel. Give the results of 'boldjax fit' with the spike-slab or spatial model."
-        )
-    if wanted and not set(wanted) & set(own):
-        raise InputError(
-            f"{label} has no {names(wanted)}; it has {names(own)}. Choose from those, add a "
-            "contrast with 'boldjax contrast', or leave this result out."
         )
     found: dict[str, tuple[Patch, Patch | None]] = {}
     for name in filter((wanted or own).__contains__, own):
@@ -125,8 +140,6 @@ def _estimates(
         else:
             notes.add(_SHRUNK, label)
             found[name] = Patch.of(maps["effect", name][places], places >= 0), None
-    if not found:
-        raise InputError(f"{label} has no estimate where the others have. Leave it out.")
     return found
 
 
@@ -135,6 +148,7 @@ class _Frame:
 
     def __init__(self, label: str, result: Result, mask: Any, notes: Notes) -> None:
         self._label, self._space, self.units = label, result.space, result.units
+        self._notes = notes
         if isinstance(result.space, VoxelSpace):
             self._grid = _numbered(label, result.space)
             whole = np.ones(self._grid.shape, bool)
@@ -159,6 +173,8 @@ class _Frame:
         if isinstance(space, RegionSpace) and isinstance(first, RegionSpace):
             place = {name: number for number, name in enumerate(space.names)}
             if place.keys() & set(first.names):
+                if extra := sorted(place.keys() - first.names):
+                    self._notes.add(f"Left out {names(extra)}, which {self._label} lacks.")
                 return np.array([place.get(name, -1) for name in first.names])
         raise InputError(
             f"{label} and {self._label} have no voxels or regions in common. "

@@ -107,8 +107,20 @@ def test_results_count_where_they_have_data_and_give_contrasts(tmp_path):
     assert np.mean(maps["sign"][TRUTH] != 0) < 0.075
     assert not maps["active"][8:].any()
     assert result.tables["terms"]["participants"].tolist() == [20, 19, 19]
+    only = boldjax.fit_population(fits, names="b", method=VB)
+    assert only.tables["terms"]["participants"].tolist() == [19]
+    with pytest.raises(boldjax.InputError, match="No result has 'c'; they have 'a', 'b'"):
+        boldjax.fit_population(fits, names="c")
     with pytest.raises(boldjax.InputError, match="one weighted sum"):
         result.contrast("a; b")
+
+
+def test_a_region_that_never_varies_is_not_selected():
+    values = np.random.default_rng(0).normal(3, 1, (20, 100))
+    values[:, 0] = 0
+    assert (
+        boldjax.fit_population(maps=values, method=VB).values("active").tolist() == [0] + [1] * 99
+    )
 
 
 def test_results_without_estimates_come_with_a_warning():
