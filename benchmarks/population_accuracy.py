@@ -80,7 +80,7 @@ def weak() -> None:
                 values = truth + noise(rng, 20, space, fwhm)
                 maps = fit(values, space, np.ones_like(values), method=method, seed=seed)
                 covers = np.abs(maps["estimate"] - truth) < 1.96 * maps["estimate_se"]
-                size = maps["effect"][truth].mean(), covers[truth].mean()
+                size = maps["effect"][truth].mean(), covers.mean()
                 found.append([*score(maps["sign"], truth), *score(t_test(values)[1], truth), *size])
             rows.append([method.name, fwhm, *np.mean(found, axis=0).tolist()])
     header = ["Method", "FWHM", "Power", "FDP", "t: power", "t: FDP", "Effect", "Coverage"]

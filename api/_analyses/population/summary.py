@@ -85,10 +85,12 @@ def summarise(fitted: FittedTerm, space: Space, one_sided: bool, fdr: float) -> 
     inclusion = fitted.indicators.probability.astype(np.float32)
     effect = moments(statistics, term, fitted.question, inclusion)
     probability = effect.positive.astype(np.float32) if one_sided else inclusion
-    selected = select_fdr(inclusion, fdr)
+    # Where nearly all else is certain, the rate alone would leave room for voxels without data.
+    has_data = np.isfinite(statistics.error[term])
+    selected = select_fdr(inclusion, fdr) & has_data
     stats = {
         "probability": probability,
-        "active": select_fdr(probability, fdr),
+        "active": select_fdr(probability, fdr) & has_data,
         "sign": selected * np.sign(effect.mean) + 0.0,
         "effect": effect.mean,
         "effect_sd": effect.sd,
