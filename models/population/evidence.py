@@ -11,7 +11,7 @@ from scipy import special
 
 from .prior import Slab
 
-__all__ = ["Evidence", "normal_score", "tabulate"]
+__all__ = ["Evidence", "draw_effect", "normal_score", "tabulate"]
 
 _SCORES = np.sinh(np.linspace(-4.4, 4.4, 1101))  # to 40, and closest near 0
 _NODES = np.linspace(-7, 7, 57)
@@ -58,6 +58,33 @@ def tabulate(slab: Slab, dof: float) -> Evidence:
     exponent = np.square(_SCORES / _wallace(dof)) / dof
     reachable = exponent < np.log(_LARGEST_T**2 / dof)
     t = np.copysign(np.sqrt(dof * np.expm1(exponent[reachable])), _SCORES[reachable])[:, None]
+    log_joint, shift, spread = _nodes(slab, t, dof)
+    half = (dof + 1) / 2
+    log_spike = special.gammaln(half) - np.log(2) - half * np.log((dof + t[:, 0] ** 2) / 2)
+    log_slab = special.logsumexp(log_joint, axis=-1)
+    posterior = np.exp(log_joint - log_slab[..., None])
+
+    kept = np.sum(posterior * shift, axis=-1)
+    variance = np.sum(posterior * (spread + (shift - kept[..., None]) ** 2), axis=-1)
+    positive = np.sum(posterior * special.ndtr((t + shift) / np.sqrt(spread)), axis=-1)
+    return Evidence(_SCORES[reachable], log_slab - log_spike, kept, variance, positive, t[:, 0])
+
+
+def draw_effect(
+    rng: np.random.Generator, slab: Slab, t: float, dof: float, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Draw one voxel's effect, in standard errors, given that it is not zero."""
+    log_joint, shift, spread = (one[:, 0] for one in _nodes(slab, np.array([[t]]), dof))
+    chance = special.softmax(log_joint + np.log(slab.weight)[:, None]).ravel()
+    node = rng.choice(chance.size, shape, p=chance)
+    return rng.normal(t + shift.ravel()[node], np.sqrt(spread.ravel()[node]))
+
+
+def _nodes(slab: Slab, t: np.ndarray, dof: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For (n, 1) t: each node's log weight, and the effect's mean less t and its variance there.
+
+    All three are (components, n, nodes).
+    """
     mean, total = slab.mean[:, None, None], 1 + slab.sd[:, None, None] ** 2
     # r is the standard error that the data show over the true one. The nodes follow its posterior.
     rate, drift = dof + t**2 / total, t * mean / total
@@ -66,16 +93,7 @@ def tabulate(slab: Slab, dof: float) -> Evidence:
     r = mode * np.exp(width * _NODES)
     log_joint = (dof + 1) * np.log(r) - dof * r**2 / 2 - (t * r - mean) ** 2 / (2 * total)
     log_joint += np.log(width * (_NODES[1] - _NODES[0]) / np.sqrt(total))
-    half = (dof + 1) / 2
-    log_spike = special.gammaln(half) - np.log(2) - half * np.log((dof + t[:, 0] ** 2) / 2)
-    log_slab = special.logsumexp(log_joint, axis=-1)
-    posterior = np.exp(log_joint - log_slab[..., None])
-
-    shift, spread = (mean / r - t) / total, (1 - 1 / total) / r**2
-    kept = np.sum(posterior * shift, axis=-1)
-    variance = np.sum(posterior * (spread + (shift - kept[..., None]) ** 2), axis=-1)
-    positive = np.sum(posterior * special.ndtr((t + shift) / np.sqrt(spread)), axis=-1)
-    return Evidence(_SCORES[reachable], log_slab - log_spike, kept, variance, positive, t[:, 0])
+    return log_joint, (mean / r - t) / total, (1 - 1 / total) / r**2
 
 
 def _wallace(dof: np.ndarray | float) -> np.ndarray | float:

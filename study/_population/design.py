@@ -65,7 +65,7 @@ class Design:
         maps = np.arange(len(self.participants)) if present is None else np.flatnonzero(present)
         maps_of = collections.defaultdict(list)
         for one in maps:
-            maps_of[self.participants[one]].append(one)
+            maps_of[self.participants[one]].append(int(one))
         _require_enough(len(maps_of), 1)
         within = {name for name in self.variables if self._varies_within(name, maps_of)}
         outer: dict[Term, list[Term]] = {(): []}

@@ -13,11 +13,13 @@ from ...inference._progress import progress_bar
 from ...inference.population.term import pose
 from ...models.population.statistics import reduce_maps
 from ...results import Map, Result
+from ...results._traces import traced_places
 from ...study import InputError, Space
 from ...study._notes import names, quoted
 from ...study._population.design import Design, Stratum
 from ...study._population.formula import parse_formula, spell_formula
 from ..question.indicators import infer_indicators
+from .chains import trace_of
 from .settings import Population
 from .summary import FittedTerm, Found, summarise
 
@@ -133,9 +135,13 @@ def _fit_name(
         )
         for term in range(len(stratum.terms)):
             question = pose(statistics, term, graph.neighbours, *fixed)
-            indicators = infer_indicators(
-                question.log_factor, question.sparsity, question.coupling, graph, method, job.seed
-            )
+            watched = traced_places(space, np.abs(question.score), ())
+            prior = question.sparsity, question.coupling, graph
+            indicators = infer_indicators(question.log_factor, *prior, method, job.seed, watched)
+            if indicators.watched is not None:
+                found.traces.append(
+                    trace_of(statistics, term, question, indicators, watched, job.seed)
+                )
             yield FittedTerm(name, stratum, term, values, errors, statistics, question, indicators)
 
 

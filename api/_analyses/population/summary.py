@@ -9,11 +9,12 @@ import xarray as xr
 
 from ...inference.population.term import Question, moments
 from ...models.population.statistics import Statistics
-from ...results import Map, find_peak_voxels, posterior_group, select_fdr
+from ...results import Map, find_peak_voxels, select_fdr
 from ...study import Space
 from ...study._notes import listed, quoted
 from ...study._population.design import Stratum
 from ..question.indicators import Indicators
+from .chains import Trace, chain_groups
 
 _PEAKS = 6
 _NOISY = 2.0  # times the median subject's residual SD
@@ -49,6 +50,7 @@ class Found:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: list[str] = dataclasses.field(default_factory=list)
     indicators: dict[str, Indicators] = dataclasses.field(default_factory=dict)
+    traces: list[Trace] = dataclasses.field(default_factory=list)
 
     def add(self, other: "Found") -> None:
         """Take in another term's parts."""
@@ -66,13 +68,10 @@ class Found:
 
     @property
     def groups(self) -> dict[str, xr.Dataset]:
-        """The chains of each term's count of active voxels, or the sum of the terms' ELBOs."""
+        """The terms' chains, or the sum of their ELBOs."""
+        if self.traces:
+            return chain_groups(self.traces, list(self.indicators))
         found = self.indicators.values()
-        if counts := [one.active_voxels for one in found if one.active_voxels is not None]:
-            draws = min(count.shape[1] for count in counts)
-            trace = {"active_voxels": np.stack([count[:, -draws:] for count in counts], axis=-1)}
-            terms = {"term": list(self.indicators)}
-            return {"posterior": posterior_group(trace, {"active_voxels": ["term"]}, terms)}
         bounds = [one.elbo for one in found if one.elbo is not None]
         passes = max(map(len, bounds))
         elbo = sum(np.pad(bound, (0, passes - len(bound)), "edge") for bound in bounds)

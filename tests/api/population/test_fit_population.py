@@ -39,6 +39,13 @@ def test_a_weak_common_effect_is_found_at_its_size():
     )
     assert not result.warnings
 
+    chains = result.groups["posterior"].sel(term="effect")
+    assert result.groups["sample_stats"]["lp"].shape == chains["active_voxels"].shape
+    draws = chains["effect"].values.reshape(-1, 4)
+    mean, sd = (result.values(stat)[chains["voxel"].values] for stat in ("effect", "effect_sd"))
+    assert np.all(abs(draws.mean(axis=0) - mean) < 4 * sd / len(draws) ** 0.5)
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.1)
+
 
 def test_flips_keep_very_smooth_noise_from_being_selected():
     def selecting(**settings):
