@@ -1,5 +1,6 @@
 """The log density of a state of the Gibbs sampler, for ArviZ's ``sample_stats``."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,7 +32,7 @@ def log_density(state: Any, data: Data) -> jax.Array:
     component = state.component.swapaxes(1, 2)
     effect = cast(effects(component, hierarchy), state.variance).swapaxes(1, 2)
     voxels = (effect, state.delay, state.variance, state.memory)
-    total = jnp.sum(map_subjects(lambda *own: _voxels(*own, data.shared), data.subjects, voxels))
+    total = jnp.sum(map_subjects(partial(_voxels, shared=data.shared), data.subjects, voxels))
 
     total += jnp.sum(_at_component(hierarchy.component_log_weight, component))
     total += jnp.sum(
@@ -59,7 +60,7 @@ def _at_component(values: jax.Array, component: jax.Array) -> jax.Array:
 
 def _voxels(subject: Subject, voxels: tuple[jax.Array, ...], shared: Shared) -> jax.Array:
     """One subject's likelihood, and the prior of their noise."""
-    prior = cast(shared.prior._replace(sparsity=None, places=None), subject.energy)
+    prior = cast(shared.prior, subject.energy)
 
     def block(parts: tuple[jax.Array, ...]) -> jax.Array:
         energy, cross, observed, effect, delay, variance, memory = parts

@@ -159,17 +159,20 @@ def update_subject(
     if shared.prior.places is None:
         elbo += jnp.sum(expected.sparsity * active)
     else:
-        own = (_by_condition(voxels.moments.probability), _by_condition(subject.observed))
+        on = _by_condition(voxels.moments.probability)
+        seen = cast(_by_condition(subject.observed), on)
         ranges, membership, gain = update_range(
-            shared.prior.places, expected.levels, *cast(own, subject.energy), ranges, fit_range
+            shared.prior.places, expected.levels, on, seen, ranges, fit_range
         )
         elbo += gain
 
     terms = jnp.stack([jnp.ones_like(evidence.score), evidence.score, -evidence.information / 2])
     assignment = jax.nn.softmax(einsum("epc,epk->pck", terms, jnp.stack(expected.atoms)))
     uses = evidence._replace(size=jnp.ones_like(evidence.size) * (observed > 0)[:, None])
-    own = replace_rows((local.counts, local.assignment), (evidence.size, assignment), condition)
-    local = Local(voxels, *own, ranges)
+    counts, kept = replace_rows(
+        (local.counts, local.assignment), (evidence.size, assignment), condition
+    )
+    local = Local(voxels, counts, kept, ranges)
     by_atom = Evidence(*einsum("epc,pck->epk", jnp.stack(uses), assignment))
     atom_voxels = einsum("pc,pck->pk", evidence.size, assignment)
     return local, Contribution(by_atom, atom_voxels, active, observed, elbo, membership)

@@ -85,7 +85,7 @@ def build_kernel(
     """
 
     def fit_all(subjects: Subject, common: Any) -> Any:
-        return map_subjects(lambda one: _fit_subject(one, *common, components), subjects)
+        return map_subjects(lambda one: _fit_subject(one, components, *common), subjects)
 
     def kernel(state: SVIState, batch: Data, weights: jax.Array) -> tuple[SVIState, SVIInfo]:
         old = state.population
@@ -114,7 +114,7 @@ def build_kernel(
 
 
 def _fit_subject(
-    subject: Subject, expected: Expected, shared: Shared, fit_range: jax.Array, components: int
+    subject: Subject, components: int, expected: Expected, shared: Shared, fit_range: jax.Array
 ) -> tuple[Moments, Contribution]:
     """Ascend on one subject's factors until its ELBO settles."""
 

@@ -19,16 +19,17 @@ def common_delay(fit: WideFit, hrf: str, delays: np.ndarray) -> int:
 
 def least_squares(statistics: Statistics, delay: int) -> np.ndarray:
     """(conditions, voxels) effects."""
-    return regress(statistics, *_unweighted(*statistics.energy.shape, delay)).estimate
+    return regress(statistics, *_unweighted(statistics.energy.shape, delay)).estimate
 
 
 def least_squares_estimator(scores: Scores, estimate: np.ndarray, delay: int) -> Estimator:
     """Gives weighted sums of those effects, with their variances under the scores' noise."""
-    weights, memory, index = _unweighted(*scores.noise.shape, delay)
+    weights, memory, index = _unweighted(scores.noise.shape, delay)
     return Estimator(
         scores._replace(estimate=estimate, weights=weights, memory=memory, delay=index)
     )
 
 
-def _unweighted(levels: int, voxels: int, delay: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _unweighted(shape: tuple[int, ...], delay: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    levels, voxels = shape
     return np.ones((1, levels)), np.zeros(voxels, int), np.full(voxels, delay)

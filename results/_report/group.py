@@ -80,7 +80,9 @@ def _peaks(result: Findings, name: str) -> np.ndarray:
     """Where prevalence peaks, among the voxels selected in any subject; or a contrast does."""
     if name not in result.conditions:
         layer = layer_named(result, name)
-        return find_peak_voxels(result.space, layer.strength, layer.selected, _MOST_PEAKS)
+        return find_peak_voxels(
+            result.space, layer.strength, np.asarray(layer.selected), _MOST_PEAKS
+        )
     prevalence, effect = result.values("prevalence", name), result.values("effect", name)
     anywhere = np.any([result.values("active", name, one) for one in _subjects(result)], axis=0)
     # Many voxels may be active in everyone; the effect breaks such ties.

@@ -21,6 +21,7 @@ from ...inference.group.shards import Shards
 from ...results import Result, background_group
 from ...results._expressions import Contrast, spelt_out
 from ...results._subjects import cluster_subjects, select_within_subjects
+from ...results._traces import with_places
 from ...study import Cohort, InputError, ReadOptions, load_cohort, require_memory
 from ...study._population.design import LEAST_PARTICIPANTS, Design, plan_design
 from ..activation.checks import correlation_warnings, delay_warnings, transition_warnings
@@ -211,7 +212,7 @@ def _assemble(
     maps += summary.subject_maps(cohort.subjects, conditions, moments, selected, observed)
 
     groups = {
-        **posterior.groups,
+        **with_places(posterior.groups, cohort.space, reduced.traced),
         SCORES: joined(reduced.scores),
         "design": reduced.design,
         "clusters": xr.Dataset({"linkage": (("merge", "column"), linkage)}),

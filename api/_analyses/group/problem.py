@@ -18,8 +18,9 @@ from ...models.group.places import place_prior
 from ...models.group.prior import Prior, sparsity_grid
 from ...models.noise import memory_grid
 from ...models.statistics import Statistics, delay_basis, delay_grid, reduce_runs, run_designs
-from ...results import design_group, find_peak_voxels
-from ...study import Cohort, InputError, Space, VoxelSpace, design_warnings, require_estimable
+from ...results import design_group
+from ...results._traces import traced_places
+from ...study import Cohort, InputError, design_warnings, require_estimable
 from ...study._tables.subjects import naming_subject
 from ..question import scoring
 from .scores import estimates_of, gather_scores, score_subject
@@ -29,7 +30,6 @@ from .spool import Spool
 _GAP = 2.0  # standard errors between zero and the nearest atom
 _VAGUE_SCALE = 1e-3  # b₀, as a share of a typical voxel's ψ
 _MOST_NAMED = 3
-_TRACED = 4
 _NUMBER = re.compile(r"(?<![\w'])\d[\d,.]*(?![\w'])")  # but no part of a name
 
 
@@ -43,7 +43,7 @@ class Reduced(NamedTuple):
         design: This process's first subject's design, with the whole cohort's ``gram``.
         grams: (subjects, conditions, conditions) each subject's own part of that.
         scores: Each subject's unshrunk effects, and how sure they are.
-        strongest: By label, the voxels whose draws MCMC keeps.
+        traced: The voxels whose draws MCMC keeps.
         background: (voxels,) the first subject's mean image, if there is one.
         units: The effects' units.
         warnings: What the subjects' data gave rise to.
@@ -55,7 +55,7 @@ class Reduced(NamedTuple):
     design: xr.Dataset
     grams: np.ndarray
     scores: list[xr.Dataset]
-    strongest: dict[str, int]
+    traced: np.ndarray
     background: np.ndarray | None
     units: str
     warnings: list[str]
@@ -128,19 +128,11 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
         design,
         cohort_digest.gram,
         scores,
-        _strongest(cohort.space, strength),
+        traced_places(cohort.space, strength, ()),
         background,
         _common_units(cohort, [units for units, _ in notes]),
         _merge_warnings(cohort, [warnings for _, warnings in notes]),
     )
-
-
-def _strongest(space: Space, strength: np.ndarray) -> dict[str, int]:
-    """A few peaks of a (voxels,) map, named by their region or their indices on the grid."""
-    peaks = find_peak_voxels(space, strength, np.isfinite(strength), _TRACED).tolist()
-    if isinstance(space, VoxelSpace):
-        return {f"({', '.join(map(str, space.indices[peak]))})": peak for peak in peaks}
-    return {str(space.names[peak]): peak for peak in peaks}
 
 
 def _stack(items: list[Any]) -> Any:

@@ -15,7 +15,7 @@ from ...results import Map, Result
 from ...results._contrasts import Answer
 from ...results._expressions import contrast_weights
 from ...results._subjects import mean_estimate
-from ...study import Cohort, InputError, VoxelSpace
+from ...study import Cohort, InputError
 from ...study._notes import counted, quoted
 from ...study._population.design import LEAST_PARTICIPANTS, Design
 from ..population.effects import extend_population, infer_population
@@ -123,7 +123,7 @@ def _ask(
     asking = Asking(
         method=METHODS[method.pop("name")](**method),
         seed=result.seed or 0,
-        on_grid=isinstance(result.space, VoxelSpace),
+        on_grid=result.space.is_lattice,
         likelihood_weight=weight,
     )
     graph = subgraph(result.space.graph(result.settings["model"]["neighbourhood"]), has_data)

@@ -22,7 +22,7 @@ _MONITORED = ("active_count", "effect_size", "mean_memory", "sparsity")
 
 def sample(spool: Spool, reduced: Reduced, model: Group, method: MCMC, job: Job) -> Posterior:
     """Run the chains on the spooled subjects; the moments are in the kernels' blocks."""
-    traced = reduced.blocks.position[list(reduced.strongest.values())]
+    traced = reduced.blocks.position[reduced.traced]
     chains = run_chains(
         gibbs.sampler(model.components),
         Data(stack_subjects(spool), reduced.shared._replace(traced=traced)),
@@ -36,7 +36,7 @@ def sample(spool: Spool, reduced: Reduced, model: Group, method: MCMC, job: Job)
         progress=job.progress,
         checkpoint=job.checkpoint,
     )
-    return _from_chains(chains, list(reduced.design["condition"].values), reduced, model)
+    return _from_chains(chains, list(reduced.design["condition"].values), model)
 
 
 def _sweeps_per_block(reduced: Reduced) -> int:
@@ -49,9 +49,7 @@ def _chains_agree(chains: Chains) -> bool:
     return not any(r_hat(count) >= _SETTLED_R_HAT for count in counts)
 
 
-def _from_chains(
-    chains: Chains, conditions: list[str], reduced: Reduced, model: Group
-) -> Posterior:
+def _from_chains(chains: Chains, conditions: list[str], model: Group) -> Posterior:
     trace = chains.trace
     is_learnt = model.sparsity == "learn" or model.share_places
     names = [name for name in _MONITORED if name != "sparsity" or is_learnt]
@@ -64,8 +62,7 @@ def _from_chains(
         "prevalence": ["condition", "place"],
         "delay": ["place"],
     }
-    places = {"condition": conditions, "place": list(reduced.strongest)}
-    draws = draws.merge(posterior_group({name: trace[name] for name in dims}, dims, places))
+    draws = draws.merge(posterior_group({name: trace[name] for name in dims}, dims))
 
     def thinned(name: str) -> np.ndarray:
         values = trace[name].reshape(-1, *trace[name].shape[2:])

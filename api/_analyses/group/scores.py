@@ -107,7 +107,7 @@ def estimates_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(subjects, voxels) least-squares estimates and their errors; NaN where there are none."""
     estimate, error = np.full((2, len(scores), scores[0].sizes["space"]), np.nan, np.float32)
-    for row in np.flatnonzero(can_estimate(scores, weights)):
+    for row in np.flatnonzero(can_estimate(scores, weights)).tolist():
         fit = scores[row]["least_squares"].values, int(scores[row]["common_delay"])
         own, variance = least_squares_estimator(subject_of(scores[row]).scores, *fit)(weights)
         if variance.all():

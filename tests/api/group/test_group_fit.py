@@ -1,6 +1,5 @@
 """``fit_group`` and ``boldjax group``, from files to a result."""
 
-import ast
 import dataclasses
 import json
 
@@ -74,7 +73,7 @@ def test_arviz_gets_the_strongest_voxels_and_the_log_density(result):
         assert "sample_stats" not in result.groups
         return
     draws = result.groups["posterior"].mean(("chain", "draw")).sel(condition="task").isel(place=0)
-    voxel = np.ravel_multi_index(ast.literal_eval(draws["place"].item()), PATTERNS.shape[1:])
+    voxel = int(draws["voxel"])
     assert TRUTH[:, voxel].all()
     assert draws["effect"] == pytest.approx(by_subject(result, "effect")[:, voxel].mean(), abs=0.05)
     assert np.isfinite(result.groups["sample_stats"]["lp"]).all()
