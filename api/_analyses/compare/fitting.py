@@ -122,7 +122,11 @@ def _run_trials(
     done = [_Trial(Score(*score), notes) for score, notes in (store and store.load()) or []]
     plan = list(itertools.product(candidates, range(2)))
     for label, fold in progress_bar(
-        plan[len(done) :], "Fitting halves", len(plan), initial=len(done), disable=not progress
+        plan[len(done) :],
+        "Fitting halves",
+        total=len(plan),
+        initial=len(done),
+        disable=not progress,
     ):
         try:
             done.append(_run_trial(split, fold, candidates[label], Job(seed=job.seed)))
