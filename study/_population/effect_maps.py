@@ -15,11 +15,11 @@ from .._images.reader import Image
 from .._images.statistic_maps import label_or_none, open_maps
 from .._notes import Notes, counted, names
 from .._spaces.space import RegionSpace, Space
-from .._tables.reader import is_frame, open_table, places_in
+from .._tables.reader import is_frame, places_in
 from .coverage import Patch, covered, stacked
 from .design import Design, plan_design
 from .origins import holds_errors, origin_of, require_effects
-from .participants import IDENTIFIERS, REPEATS, Origin, label_key
+from .participants import IDENTIFIERS, REPEATS, Origin, label_key, open_labelled
 
 _TABLE_NAME = re.compile(r"\.(tsv|csv|txt)(\.gz)?$", re.IGNORECASE)
 
@@ -204,7 +204,7 @@ def _read_table(
         return f"the {what}", origins, regions, source.astype(np.float32)
     if is_frame(source) and source.index.name in IDENTIFIERS:
         source = source.reset_index()
-    table = open_table(source, what, IDENTIFIERS, notes)
+    table = open_labelled(source, what, notes)
     identifier = next(filter(None, map(table.find, IDENTIFIERS)), None)
     repeats = {key: own for key, some in REPEATS.items() for own in map(table.find, some) if own}
     entities = {key: table.text(column) for key, column in repeats.items()}

@@ -1,6 +1,7 @@
 """The participants table, and which of its rows belongs to each map."""
 
 import collections
+import contextlib
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
@@ -40,11 +41,20 @@ def label_key(label: str, entity: str = "sub") -> str:
     return bare.lstrip("0") or "0" if bare.isdecimal() else bare
 
 
+def open_labelled(source: Any, what: str, notes: Notes) -> Table:
+    """Open a table, whose column of labels, by either name, shows its header and separator."""
+    for identifier in IDENTIFIERS:
+        with contextlib.suppress(InputError):
+            if (table := open_table(source, what, [identifier], notes)).find(identifier):
+                return table
+    return open_table(source, what, notes=notes)
+
+
 def read_participants(
     source: Any, origins: Sequence[Origin], notes: Notes
 ) -> tuple[Table, list[str]]:
     """The table with one row per map, in the maps' order, and each map's participant."""
-    table = open_table(source, "participants table", IDENTIFIERS, notes)
+    table = open_labelled(source, "participants table", notes)
     column = next(filter(None, map(table.find, IDENTIFIERS)), None) or table.require(
         IDENTIFIERS[0], "Name the column of labels participant_id or subject."
     )

@@ -11,7 +11,7 @@ from boldjax.study._population.effect_maps import Request, load_effect_maps
 from boldjax.study._population.origins import origin_of
 
 PEOPLE = [f"sub-{number:02}" for number in range(1, 9)]
-AGE = np.array([20.5, 31, 45, 28, 52, 39, 60, 24])
+AGE = np.array([20, 31, 45, 28, 52, 39, 60, 24]) + 0.5
 TABLE = pd.DataFrame({"participant_id": PEOPLE, "group": ["pâtient", "control"] * 4, "age": AGE})
 
 
@@ -33,7 +33,9 @@ def test_terms_are_the_mean_the_slope_and_the_difference_from_the_reference():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize(("separator", "decimal"), [("\t", "."), (",", "."), (";", ",")])
+@pytest.mark.parametrize(
+    ("separator", "decimal"), [("\t", "."), (",", "."), (";", ","), ("\t", ",")]
+)
 def test_the_table_reads_the_same_however_it_was_saved(tmp_path, encoding, separator, decimal):
     saved = TABLE.assign(participant_id=range(1, 9)).rename(columns={"participant_id": "Subject"})
     saved.to_csv(tmp_path / "p.csv", sep=separator, decimal=decimal, encoding=encoding, index=False)
