@@ -28,6 +28,13 @@ def data_folder() -> Path:
     return Path(folder)
 
 
+def cache_in(scratch: str | Path) -> dict[str, str]:
+    return {
+        "JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
+    }
+
+
 def run_python(*arguments: object, env: Mapping[str, str] | None = None) -> Usage:
     """Run ``python arguments...`` as a new process and measure it."""
     command = [sys.executable, *map(str, arguments)]

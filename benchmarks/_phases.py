@@ -1,7 +1,6 @@
 """Time each part of one fit in this new process, and print the seconds as JSON.
 
-Arguments: the method, a folder to write in, the keywords of ``load_study`` as JSON, and the name of
-a clock in the ``time`` module.
+Arguments: the name of a clock in the ``time`` module, then those of a ``boldjax`` command.
 """
 
 import gc
@@ -12,51 +11,45 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+# Each phase's functions, as the modules that call them know them
+PHASES = {
+    "reading": ["boldjax.study:load_study"],
+    "statistics": [
+        "boldjax._analyses.spike_slab.fitting:build_problem",
+        "boldjax._analyses.spike_slab.fitting:build_noise_problem",
+    ],
+    "noise or joint model": ["boldjax._analyses.spike_slab.fitting:estimate"],
+    "questions": ["boldjax._analyses.spike_slab.fitting:ask_all"],
+    "writing": ["boldjax.results._storage:save"],
+}
 
-def main(method_name: str, out: str, keywords: str, clock_name: str) -> None:
-    from boldjax._cli.main import _OBJECTS_BETWEEN_COLLECTIONS
 
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)  # as the command does
+def main(clock_name: str, *command: str) -> None:
+    from boldjax._cli import main as cli
+
+    gc.set_threshold(cli._OBJECTS_BETWEEN_COLLECTIONS)  # as the command does
+    cli.prepare_jax(None, False)
     clock = getattr(time, clock_name)
-    seconds: dict[str, float] = {}
+    seconds = dict.fromkeys(("import", *PHASES), 0.0)
 
-    def timed(name: str, work: Callable[[], Any]) -> Any:
-        start = clock()
-        value = work()
-        seconds[name] = clock() - start
-        return value
+    def timed(phase: str, work: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*arguments: Any, **keywords: Any) -> Any:
+            start = clock()
+            value = work(*arguments, **keywords)
+            seconds[phase] += clock() - start
+            return value
 
-    fitting = timed(
-        "import", lambda: importlib.import_module("boldjax._analyses.spike_slab.fitting")
-    )
-    import jax
+        return run
 
-    import boldjax
-    from boldjax._job import Job
-    from boldjax._methods import METHODS
-
-    model, method, job = boldjax.SpikeSlab(), METHODS[method_name](), Job()
-    reading = {"scaling": model.scaling, "high_pass": model.high_pass, **json.loads(keywords)}
-    study = timed("reading", lambda: boldjax.study.load_study(**reading))
-    problem = timed("statistics", lambda: fitting.build_problem(study, model))
-    # The second time, nothing is traced, compiled or loaded.
-    for name in ("compilation", "inference"):
-        estimates = timed(name, lambda: fitting.estimate(study, problem, model, method, job))
-    seconds["compilation"] -= seconds["inference"]
-    result = timed(
-        "summaries", lambda: fitting.assemble(study, problem, estimates, model, method, {}, job)
-    )
-    timed("writing", lambda: result.save(out, overwrite=True, report=False))
-
-    found = estimates.diagnostics
-    statistics = problem.target.statistics
-    report = {
-        "seconds": seconds,
-        "sweeps": found.get("iterations") or found["warmup"] + found["draws"],
-        "bytes": statistics.energy.nbytes + statistics.cross.nbytes,
-        "device": jax.devices()[0].device_kind,
-    }
-    print(json.dumps(report))
+    start = clock()
+    for phase, functions in PHASES.items():
+        for path, name in (function.split(":") for function in functions):
+            module = importlib.import_module(path)
+            setattr(module, name, timed(phase, getattr(module, name)))
+    seconds["import"] = clock() - start
+    if cli.main(command):
+        sys.exit(1)
+    print(json.dumps(seconds | {"the rest": clock() - start - sum(seconds.values())}))
 
 
 if __name__ == "__main__":

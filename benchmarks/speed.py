@@ -1,6 +1,6 @@
-"""Whole processes beside nilearn's GLM on the attention data, where our time goes, and scaling.
+"""Whole processes beside nilearn's GLM on the attention data, and scaling.
 
-    python -m benchmarks.speed [processes] [phases] [scaling]
+    python -m benchmarks.speed [processes] [scaling]
 
 boldjax runs on JAX's default device: a GPU if there is one, unless JAX_PLATFORMS=cpu.
 """
@@ -8,13 +8,12 @@ boldjax runs on JAX's default device: a GPU if there is one, unless JAX_PLATFORM
 import json
 import shutil
 import tempfile
-import time
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
-from ._harness import Usage, data_folder, print_table, run_parts, run_python
+from ._harness import Usage, cache_in, data_folder, print_table, run_parts, run_python
 
 ROUNDS = 3
 
@@ -28,13 +27,6 @@ def attention_files() -> dict[str, object]:
         "mask": "mask.nii.gz",
     }
     return {**{key: str(folder / name) for key, name in names.items()}, "slice_time_ref": 0.5}
-
-
-def cache_in(scratch: str) -> dict[str, str]:
-    return {
-        "JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache",
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05",
-    }
 
 
 def fit_command(scratch: str, files: dict[str, object], *flags: str) -> Usage:
@@ -70,73 +62,30 @@ def processes() -> None:
     )
 
 
-def measure_phases(
-    scratch: str, method: str, files: dict[str, object], clock: str = "perf_counter"
-) -> tuple[dict, Usage]:
-    arguments = ("-m", "benchmarks._phases", method, f"{scratch}/out", json.dumps(files), clock)
-    usage = run_python(*arguments, env=cache_in(scratch))
-    return json.loads(usage.output), usage
-
-
-def phases() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        reports = {
-            f"{method}, {cache}": measure_phases(scratch, method, attention_files())[0]
-            for method in ("vb", "mcmc")
-            for cache in ("cold", "warm")
-        }
-    mcmc = reports["mcmc, warm"]
-    rows = ([name, *report["seconds"].values()] for name, report in reports.items())
-    print_table(f"Seconds on {mcmc['device']}", ["Method, cache", *mcmc["seconds"]], rows)
-
-    sweep, bandwidth = mcmc["seconds"]["inference"] / mcmc["sweeps"], read_bandwidth()
-    print(
-        f"\nA sweep takes {1e3 * sweep:.1f} ms per chain. Reading its {mcmc['bytes'] / 1e6:.0f} MB "
-        f"of statistics once, at the {bandwidth / 1e9:.0f} GB/s that one core of the host "
-        f"reaches, would be {sweep * bandwidth / mcmc['bytes']:.0f} times faster."
-    )
-
-
-def read_bandwidth() -> float:
-    """Bytes per second at which one core reads an array far larger than its caches."""
-    array, times = np.ones(2**27, np.float32), []
-    for _ in range(5):
-        start = time.perf_counter()
-        array.max()
-        times.append(time.perf_counter() - start)
-    return array.nbytes / min(times)
-
-
 def scaling() -> None:
     sizes = {"base": (12, 200), "10 × voxels": (120, 200), "10 × scans": (12, 2000)}
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        files = {name: write_study(Path(scratch), *size) for name, size in sizes.items()}
         for method in ("vb", "mcmc"):
             figures = {}
-            for name in sizes:
-                report, usage = measure_phases(scratch, method, files[name], "process_time")
-                seconds = report["seconds"]
-                work = sum(seconds.values()) - seconds["import"] - seconds["compilation"]
-                sweep = 1e3 * seconds["inference"] / report["sweeps"]
-                figures[name] = np.array([work, usage.gigabytes, sweep])
+            for name, size in sizes.items():
+                files = write_study(Path(scratch), *size)
+                command = [f"--{key}={value}" for key, value in files.items()]
+                command += [f"--out={scratch}/out", "--overwrite", "--quiet", "--no-report"]
+                arguments = ("process_time", "fit", *command, f"--method={method}")
+                for _ in ("cold", "warm"):
+                    usage = run_python(
+                        "-m", "benchmarks._phases", *arguments, env=cache_in(scratch)
+                    )
+                seconds = json.loads(usage.output)
+                figures[name] = np.array(
+                    [sum(seconds.values()) - seconds["import"], usage.gigabytes]
+                )
             rows += [
                 [method, name, *own, *(own / figures["base"])] for name, own in figures.items()
             ]
-    print_table(
-        "From 7,680 voxels × 200 scans; CPU time, without import and compilation",
-        [
-            "Method",
-            "Size",
-            "Seconds",
-            "Peak GB",
-            "ms per sweep",
-            "Time ratio",
-            "Memory ratio",
-            "Sweep ratio",
-        ],
-        rows,
-    )
+    header = ["Method", "Size", "Seconds", "Peak GB", "Time ratio", "Memory ratio"]
+    print_table("From 7,680 voxels × 200 scans; CPU time, without imports", header, rows)
 
 
 def write_study(folder: Path, length: int, scans: int) -> dict[str, object]:
@@ -151,4 +100,4 @@ def write_study(folder: Path, length: int, scans: int) -> dict[str, object]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, processes=processes, phases=phases, scaling=scaling)
+    run_parts(__doc__, processes=processes, scaling=scaling)
