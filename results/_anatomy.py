@@ -9,11 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..study import InputError, Space, VoxelSpace, read_image, read_table
+from ..study import InputError, Space, SurfaceSpace, VoxelSpace, read_table
+from ..study._images.opening import open_one, require_same_places
 from ..study._notes import listed
+from ..study._spaces.common_space import numbered_image
+from ..study._surfaces.data import SurfaceData
+from ..study._surfaces.labels import surface_labels
 from ._findings import Findings
 
 _SAMPLES_ACROSS = 140  # of a background, along the grid's longest side
+_STANDARD_GRIDS = ((91, 109, 91), (113, 136, 113))  # of the 91k and 170k grayordinates
 _TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 
 
@@ -21,6 +26,7 @@ class _Volume(NamedTuple):
     label: str
     values: np.ndarray
     affine: np.ndarray
+    surface: SurfaceData | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,16 +42,28 @@ class Anatomy:
         """The ``"anatomy"`` and ``"atlas"`` groups of a result; refuses an image that misses it."""
         groups = {}
         if self.background is not None:
-            grey = _resampled(self.background, _require_voxels(space, self.background))
+            grey = _resampled(self.background, _require_voxels(_voxels_of(space), self.background))
             groups["anatomy"] = xr.Dataset(
                 {"grey": (("fine_i", "fine_j", "fine_k"), grey)},
                 attrs={"source": self.background.label},
             )
         if self.atlas is not None:
-            groups["atlas"] = _atlas_group(
-                self.atlas, self.names, self.notes, _require_voxels(space, self.atlas)
-            )
+            labels, names = _labels_at(self.atlas, self.names, space)
+            groups["atlas"] = _atlas_group(labels, names, self.atlas.label, self.notes)
         return groups
+
+
+@functools.lru_cache(maxsize=1)
+def subcortex(space: SurfaceSpace) -> tuple[VoxelSpace, np.ndarray] | None:
+    """The voxels among some grayordinates, if there are any, and their numbers among them."""
+    numbers, affine = (
+        np.append(space.numbers, -1)[space.layout.numbered_grid()],
+        space.layout.affine,
+    )
+    if affine is None or not (numbers >= 0).any():
+        return None
+    template = "MNI152NLin6Asym" if numbers.shape in _STANDARD_GRIDS else None
+    return VoxelSpace(numbers >= 0, affine, template=template), numbers[numbers >= 0]
 
 
 def read_anatomy(background: Any = None, atlas: Any = None, atlas_names: Any = None) -> Anatomy:
@@ -83,9 +101,15 @@ def region_names(result: Findings) -> np.ndarray | None:
 
 
 def _read_volume(source: Any, what: str) -> _Volume:
-    image = read_image(source, what=what)
+    image = open_one(source, what)
     if not image._has_affine:
         raise InputError(f"An array has no place in space. Give the {what} as a file or an image.")
+    surface = image if isinstance(image, SurfaceData) else None
+    if surface and what != "atlas":
+        raise InputError(
+            f"{image.label} holds surface data, but a {what} is a volume, shown behind the "
+            "subcortex. The cortex is shaded by its own folds, so leave it out."
+        )
     if what == "atlas" and image.volumes > 1:
         raise InputError(
             f"{image.label} has {image.volumes} volumes. Give an atlas that is one 3D image of "
@@ -94,7 +118,7 @@ def _read_volume(source: Any, what: str) -> _Volume:
     values = np.nan_to_num(image.read(volumes=1)[..., 0], copy=False, posinf=0, neginf=0)
     if not values.any():
         raise InputError(f"{image.label} holds only zeros or NaN. Check the {what}'s file.")
-    return _Volume(image.label, values, image.affine)
+    return _Volume(image.label, values, image.affine, surface)
 
 
 def _read_atlas(source: Any) -> _Volume:
@@ -137,16 +161,41 @@ def _read_names(source: Any, atlas: _Volume) -> tuple[dict[int, str], str]:
     return names, notes
 
 
+def _voxels_of(space: Space) -> Space:
+    voxels = subcortex(space) if isinstance(space, SurfaceSpace) else None
+    return voxels[0] if voxels else space
+
+
 def _require_voxels(space: Space, volume: _Volume) -> VoxelSpace:
     if not isinstance(space, VoxelSpace):
         raise InputError(f"{volume.label} is a volume, but the data are not. Leave it out.")
     return space
 
 
-def _atlas_group(
-    atlas: _Volume, names: dict[int, str], notes: str, space: VoxelSpace
-) -> xr.Dataset:
-    labels = _at_voxels(atlas, space)
+def _labels_at(
+    atlas: _Volume, names: dict[int, str], space: Space
+) -> tuple[np.ndarray, dict[int, str]]:
+    """(voxels,) the atlas's labels, and their names."""
+    if not isinstance(space, SurfaceSpace):
+        if atlas.surface is not None:
+            raise InputError(
+                f"{atlas.label} labels a surface, but the data are on none. Leave it out."
+            )
+        return _at_voxels(atlas, _require_voxels(space, atlas)), names
+    if atlas.surface is None:
+        raise InputError(
+            f"{atlas.label} is a volume, but the data are on a surface. Give an atlas that is a "
+            ".dlabel.nii or .label.gii file."
+        )
+    image = require_same_places(atlas.surface, numbered_image(space, "the fit"), whole=False)
+    assert isinstance(image, SurfaceData)
+    labels, names = surface_labels(image, np.append(atlas.values, 0)[image.source], names)
+    if not labels[space.mask].any():
+        raise InputError(f"{atlas.label} labels none of the fit's grayordinates. Check the file.")
+    return labels[space.mask], names
+
+
+def _atlas_group(labels: np.ndarray, names: dict[int, str], source: str, notes: str) -> xr.Dataset:
     present = np.unique(labels[labels != 0])
     region = np.where(labels == 0, -1, np.searchsorted(present, labels)).astype(np.int32)
     return xr.Dataset(
@@ -155,7 +204,7 @@ def _atlas_group(
             "name": ("label", [names.get(label, f"label {label}") for label in present.tolist()]),
         },
         {"label": present},
-        {"source": atlas.label, "notes": notes},
+        {"source": source, "notes": notes},
     )
 
 

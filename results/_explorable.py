@@ -31,6 +31,7 @@ class Explorable(Findings):
         Args:
             background: An image on any grid, such as the subject's T1, registered to the scans.
             atlas: A 3D image of whole-number labels on any grid, 0 where there is no region.
+                For surfaces, a ``.dlabel.nii`` or ``.label.gii`` file, which names its own labels.
             atlas_names: A table, or its path, with the columns ``index`` and ``name``.
 
         Raises:
@@ -46,7 +47,7 @@ class Explorable(Findings):
         fdr: float | None = None,
         at: Sequence[float] | None = None,
     ) -> "Figure":
-        """Draw the selected effects on three planes, or for regions with their intervals.
+        """Draw the selected effects on three planes or on the cortex, or regions' intervals.
 
         Args:
             name: A condition or contrast; by default the first.

@@ -16,7 +16,7 @@ _LONGEST_LABEL = 48
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def map_file_names(maps: Sequence[Map], entities: str) -> list[str]:
+def map_file_names(maps: Sequence[Map], entities: str, ending: str = ".nii.gz") -> list[str]:
     """Name each map's file like a BIDS derivative; no two agree, even ignoring letter case."""
     if not re.fullmatch(r"[A-Za-z0-9_+-]*", entities):
         raise InputError(f"The entities {entities!r} may hold only letters, digits, -, _ and +.")
@@ -29,7 +29,7 @@ def map_file_names(maps: Sequence[Map], entities: str) -> list[str]:
             [f"sub-{subjects[one.subject]}"] if one.subject is not None else [],
             [entities] if entities else [],
             [f"contrast-{names[one.name]}"] if one.name is not None else [],
-            [f"stat-{first}{''.join(map(str.capitalize, rest))}", "statmap.nii.gz"],
+            [f"stat-{first}{''.join(map(str.capitalize, rest))}", f"statmap{ending}"],
         )
         files.append("_".join(word for part in parts for word in part))
     return files

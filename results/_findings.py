@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..study import InputError, Space, VoxelSpace
+from ..study import InputError, RegionSpace, Space, SurfaceSpace, VoxelSpace
+from ..study._spaces.space import place_noun
 from ._map import Map
 from ._versions import installed_versions
 
@@ -48,9 +49,8 @@ class Findings:
                 raise ValueError(f"{one} has shape {one.values.shape}, not ({self.space.size},).")
 
     def __repr__(self) -> str:
-        kind = "voxels" if isinstance(self.space, VoxelSpace) else "regions"
         return (
-            f"Result(model={self.model!r}, {kind}={self.space.size}, "
+            f"Result(model={self.model!r}, {place_noun(self.space)}s={self.space.size}, "
             f"conditions={list(self.conditions)}, contrasts={list(self.contrasts)}, "
             f"maps={len(self.maps)}, warnings={len(self.warnings)})"
         )
@@ -72,24 +72,31 @@ class Findings:
     def map(self, stat: str, name: str | None = None, subject: str | None = None) -> Any:
         """Return one map as a nibabel image, 0 outside the mask. Arguments as in :meth:`values`.
 
-        For regions it is a pandas Series, or a DataFrame with one column per scan.
+        For regions it is a pandas Series, or a DataFrame with one column per scan. Surface
+        maps are as the data came: a ``Cifti2Image``, nilearn's ``SurfaceImage``, or a
+        ``GiftiImage``, of which two hemispheres are a dict under ``"left"`` and ``"right"``.
         """
         values = self.values(stat, name, subject)
         if isinstance(self.space, VoxelSpace):
             return self.space.image(values)
+        if isinstance(self.space, SurfaceSpace):
+            return self.space.image(values, Map(stat, values, name, subject).title)
         regions = pd.Index(self.space.names, name="region")
         if values.ndim == 1:
             return pd.Series(values, regions, name=stat)
         return pd.DataFrame(values, regions).rename_axis(columns="scan")
 
-    def fitted_course(self, place: int | tuple[int, int, int] | str) -> np.ndarray:
+    def fitted_course(
+        self, place: int | tuple[int, int, int] | tuple[str, int] | str
+    ) -> np.ndarray:
         """Return the (scans,) response fitted at one place, runs end to end, in ``units``.
 
         It is the design at the posterior mean delay, times the posterior mean effects. Drift and
         confounds are not in it.
 
         Args:
-            place: A voxel's (i, j, k) on the grid, its number in ``space``, or a region's name.
+            place: A voxel's (i, j, k) on the grid, its number in ``space``, a region's name, or a
+                hemisphere and a vertex, such as ``("left", 530)``.
         """
         is_one_subject = all(one.subject is None for one in self.maps)
         if not is_one_subject or not self.groups.keys() >= {"design", "effects"}:
@@ -117,8 +124,14 @@ def _number_of(place: object, space: Space) -> int:
     if isinstance(space, VoxelSpace):
         places: list[Any] = [tuple(index) for index in space.indices.tolist()]
         remedy = "Give the (i, j, k) indices of a voxel in the mask"
-    else:
+    elif isinstance(space, RegionSpace):
         places, remedy = list(space.names), "Give a region's name"
+    else:
+        sides = [one.side if one.vertices else None for one in space.layout.structures]
+        places = [
+            (sides[at], vertex) for at, vertex in zip(space.structure, space.vertex, strict=True)
+        ]
+        remedy = "Give a hemisphere and a vertex in the mask, such as ('left', 530)"
     wanted = tuple(place) if isinstance(place, list | np.ndarray) else place
     if wanted not in places:
         raise InputError(f"{place!r} was not fitted. {remedy}, or a number under {space.size}.")

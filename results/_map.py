@@ -23,3 +23,9 @@ class Map:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", np.asarray(self.values, np.float32))
+
+    @property
+    def title(self) -> str:
+        """The subject, name and stat in one phrase, which viewers show for a surface map."""
+        words = ", ".join(filter(None, (self.subject, self.name, self.stat)))
+        return "".join(letter if letter.isprintable() else " " for letter in words)

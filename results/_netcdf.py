@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..study import RegionSpace, Space, VoxelSpace
+from ..study import RegionSpace, Space, SurfaceSpace, VoxelSpace
+from ._surface_files import surface_from, surface_group
 
 _SPACE, _REGION_MAPS, _TABLE = "space", "region_maps", "table_"
 
@@ -112,6 +113,8 @@ def _unpack_draws(effects: xr.Dataset) -> xr.Dataset:
 def _space_group(space: Space) -> xr.Dataset:
     if isinstance(space, VoxelSpace):
         return _voxel_group(space)
+    if isinstance(space, SurfaceSpace):
+        return surface_group(space)
     group = xr.Dataset({"edges": (("edge", "end"), space.edges)}, {"region": list(space.names)})
     if space.coordinates is not None:
         group["centroid"] = (("region", "axis"), space.coordinates)
@@ -119,6 +122,8 @@ def _space_group(space: Space) -> xr.Dataset:
 
 
 def _space_from(group: xr.Dataset) -> Space:
+    if "structure" in group:
+        return surface_from(group)
     if "mask" in group:
         return _voxels_from(group)
     centroids = group["centroid"].values if "centroid" in group else None

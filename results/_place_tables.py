@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ..study import RegionSpace, Space, VoxelSpace
+from ..study import RegionSpace, Space, SurfaceSpace, VoxelSpace
 from ._anatomy import region_names
 from ._findings import Findings
 from ._layers import Layer, layers_of
 from ._selection import find_peak_voxels
+from ._surface_peaks import surface_patches, surface_places
 
 _MOST_LOCAL_PEAKS = 100
 _PEAK_STATS = ("effect", "effect_sd", "probability")
@@ -53,6 +54,8 @@ def peak_rows(result: Findings, layer: Layer, most: int = _MOST_LOCAL_PEAKS) -> 
         **{stat: stats.get(stat, missing) for stat in _PEAK_STATS},
         "size": np.bincount(patch)[patch[voxels]],
     }
+    if isinstance(space, SurfaceSpace):
+        rows |= surface_places(space, voxels)
     names = space.names if isinstance(space, RegionSpace) else region_names(result)
     if names is not None:
         rows["region"] = pd.Series([names[voxel] for voxel in voxels], dtype=object)
@@ -62,6 +65,8 @@ def peak_rows(result: Findings, layer: Layer, most: int = _MOST_LOCAL_PEAKS) -> 
 
 def patches(space: Space, sign: np.ndarray) -> np.ndarray:
     """Number, from 1, the sets of voxels of one sign that are joined by faces; 0 elsewhere."""
+    if isinstance(space, SurfaceSpace):
+        return surface_patches(space, sign)
     if not isinstance(space, VoxelSpace):
         return np.cumsum(sign != 0) * (sign != 0)
     patch, volume = np.zeros(space.size, int), np.zeros(space.mask.shape, bool)

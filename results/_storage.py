@@ -1,10 +1,12 @@
 """A result's folder, written and read. Every later version must go on reading every format.
 
-``summary.json``, ``posterior.nc`` and the NIfTI maps are the record. The TSV files and the report
+``summary.json``, ``posterior.nc`` and the maps' images are the record. The TSV files and the report
 are made from them and never read back, so a spreadsheet that saves over one does no harm.
 """
 
 import contextlib
+import itertools
+import operator
 import shutil
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,7 +16,7 @@ import pandas as pd
 from isal import igzip
 from isal.igzip_lib import IsalError
 
-from ..study import InputError, RegionSpace, VoxelSpace
+from ..study import InputError, RegionSpace, SurfaceSpace, VoxelSpace
 from ._anatomy import Anatomy
 from ._exports import map_file_names, region_table, write_table
 from ._findings import Findings
@@ -33,6 +35,7 @@ from ._summary import (
     owned_files,
     read_summary,
 )
+from ._surface_files import read_surface_map, write_surface_maps
 
 Kind = TypeVar("Kind", bound=Findings)
 _POSTERIOR = "posterior.nc"
@@ -89,13 +92,16 @@ def read(folder: Path, kind: type[Kind]) -> Kind:
     try:
         groups, space, tables, region_maps = read_netcdf(folder / _POSTERIOR)
         reading, maps = SUMMARY, []
-        for number, entry in enumerate(summary["maps"]):
-            if isinstance(space, VoxelSpace):
-                reading = entry["file"]
-                values = _read_map(folder, entry["file"], space)
-            else:
+        # A map on two hemispheres has a row for each, one after the other.
+        rows = itertools.groupby(summary["maps"], operator.itemgetter("stat", "name", "subject"))
+        for number, ((stat, name, subject), entries) in enumerate(rows):
+            files = [entry["file"] for entry in entries]
+            if isinstance(space, RegionSpace):
                 values = region_maps[number]
-            maps.append(Map(entry["stat"], values, entry["name"], entry["subject"]))
+            else:
+                reading = " or ".join(map(str, files))
+                values = _read_map(folder, files, space)
+            maps.append(Map(stat, values, name, subject))
         reading = SUMMARY
         # A key that joined the format later is absent from earlier folders, and has a default.
         recorded = {key: summary[key] for key in _RECORDED if key in summary}
@@ -130,7 +136,8 @@ def _write(result: Findings, page: bytes | None, folder: Path, overwrite: bool) 
             },
             "maps": [
                 {"file": file, "stat": one.stat, "name": one.name, "subject": one.subject}
-                for one, file in zip(result.maps, files, strict=True)
+                for one, own in zip(result.maps, files, strict=True)
+                for file in own
             ],
         }
         _write_summary(summary, draft)
@@ -152,29 +159,34 @@ def _write_tables(tables: dict[str, pd.DataFrame], draft: Path) -> None:
         write_table(table, draft / f"{name}.tsv")
 
 
-def _write_maps(result: Findings, folder: Path) -> list[str]:
-    """Write the maps, and return each one's file name."""
+def _write_maps(result: Findings, folder: Path) -> list[list[str]]:
+    """Write the maps, and return the names of each one's files."""
     space, maps = result.space, result.maps
     if not maps:
         return []
     if isinstance(space, RegionSpace):
         write_table(region_table(space.names, maps), folder / _REGIONS)
-        return [_REGIONS] * len(maps)
+        return [[_REGIONS]] * len(maps)
+    if isinstance(space, SurfaceSpace):
+        return write_surface_maps(space, maps, result.entities, folder)
     files = map_file_names(maps, result.entities)
     for one, file in zip(maps, files, strict=True):
         # The zeros around the brain are all that compresses, and a fast level finds them.
         with igzip.IGzipFile(folder / file, "wb", compresslevel=1, mtime=0) as stream:
             space.image(one.values).to_stream(stream)
-    return files
+    return [[file] for file in files]
 
 
-def _read_map(folder: Path, file: str, space: VoxelSpace) -> np.ndarray:
+def _read_map(folder: Path, files: list[str], space: VoxelSpace | SurfaceSpace) -> np.ndarray:
     from nibabel import Nifti1Image
     from nibabel.spatialimages import HeaderDataError
     from nibabel.wrapstruct import WrapStructError
 
-    if not is_file_name(file):
+    if not all(map(is_file_name, files)):
         raise ValueError("it is not a map of this folder")
+    if isinstance(space, SurfaceSpace):
+        return read_surface_map(space, [folder / file for file in files])
+    (file,) = files
     try:
         image = Nifti1Image.from_bytes(igzip.decompress((folder / file).read_bytes()))
     except (HeaderDataError, WrapStructError) as error:

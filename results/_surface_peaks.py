@@ -1,6 +1,7 @@
 """Clusters and peaks on surfaces, where what is near is judged along the mesh."""
 
 import numpy as np
+import pandas as pd
 
 from ..study import SurfaceSpace
 
@@ -34,3 +35,15 @@ def surface_peaks(
         distance = csgraph.dijkstra(lengths, indices=peaks[-1], limit=separation)
         candidates = candidates[distance[candidates] >= separation]
     return np.array(peaks, int)
+
+
+def surface_places(space: SurfaceSpace, numbers: np.ndarray) -> dict[str, pd.Series]:
+    """The columns ``hemisphere``, ``structure`` and ``vertex`` of some grayordinates."""
+    structures = [space.layout.structures[index] for index in space.structure[numbers]]
+    vertex = pd.Series(space.vertex[numbers], dtype="Int64")
+    kinds = [one.title.removeprefix(f"{one.side} ") for one in structures]
+    return {
+        "hemisphere": pd.Series([one.side for one in structures], dtype=object),
+        "structure": pd.Series(kinds, dtype=object),
+        "vertex": vertex.where(vertex >= 0),
+    }

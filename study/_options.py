@@ -10,7 +10,7 @@ from ._errors import InputError
 
 EVENT_UNITS = ("seconds", "scans", "ms")
 EVENT_FORMATS = ("fsl", "afni")
-FILE_OPTIONS = ("mask", "parcellation", "region_names", "neighbours", "centroids")
+FILE_OPTIONS = ("mask", "parcellation", "region_names", "neighbours", "centroids", "surface")
 
 
 class ReadOptions(TypedDict, total=False):
@@ -24,6 +24,9 @@ class ReadOptions(TypedDict, total=False):
         dummy_scans: Censor this many scans at the start of each run.
         mask: An image or array, not zero inside; of several, their intersection. By default it is
             computed from the data.
+        surface: The meshes of surface runs, left then right: GIFTI or FreeSurfer files, or
+            nilearn's meshes. By default a ``SurfaceImage``'s own, those among the run's BIDS
+            derivatives, or fsaverage5 if the data have as many vertices.
         tr: Seconds between scans, for all runs or for each. By default the sidecar's, else the
             header's.
         sidecar: A JSON file or mapping, for all runs or for each, with the keys that the sidecar
@@ -38,7 +41,8 @@ class ReadOptions(TypedDict, total=False):
         modulators: Columns of the events table to use as parametric modulators; for AFNI timing
             files, ``"amplitude"``.
         smoothing_fwhm: Smooth within the mask, with a Gaussian this many millimetres wide.
-        parcellation: An image of integer labels; each region's voxels are averaged.
+        parcellation: An image of integer labels, or a surface's label file; each region's voxels
+            are averaged.
         region_names: A table of the parcellation's labels, with columns ``index`` and ``name``.
         neighbours: A table of pairs of regions, with columns ``region`` and ``neighbour``.
         centroids: A table with columns ``region``, ``x``, ``y`` and ``z``, in millimetres.
@@ -51,6 +55,7 @@ class ReadOptions(TypedDict, total=False):
     censor_fd: float | None
     dummy_scans: int | None
     mask: Any
+    surface: Any
     tr: float | Sequence[float | None] | None
     sidecar: Any
     slice_time_ref: float | None
@@ -79,6 +84,7 @@ class Reading:
     censor_fd: float | None = None
     dummy_scans: int = 0
     mask: Any = None
+    surface: Any = None
     tr: Any = None
     sidecar: Any = None
     slice_time_ref: float | None = None

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..study import InputError
+from .reading import image_or_hemispheres
 
 if TYPE_CHECKING:
     from ..results import Result
@@ -24,7 +25,8 @@ def add_anatomy_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="IMAGE",
         help="shown behind the maps (default: a template in MNI space, else the mean scan)",
     )
-    add("--atlas", type=Path, metavar="IMAGE", help="labels, to name peaks and summarise regions")
+    either = image_or_hemispheres(parser)
+    add("--atlas", type=Path, help="labels, to name peaks and summarise regions", **either)
     add("--atlas-names", type=Path, metavar="TABLE", help="with columns index and name")
 
 
@@ -61,9 +63,11 @@ def _first_grid(flags: dict[str, Any]) -> "Space | None":
     """The whole grid of the command's first image, from its header alone."""
     import numpy as np
 
-    from ..study import VoxelSpace, read_image
     from ..study._files import as_list
+    from ..study._images.opening import open_image
+    from ..study._images.placement import space_on
     from ..study._notes import Notes
+    from ..study._surfaces.hemispheres import paired
     from ..study._tables.subjects import read_subjects
 
     sources: Any
@@ -76,7 +80,7 @@ def _first_grid(flags: dict[str, Any]) -> "Space | None":
             sources = [Path(flags["results"][0]) / "*stat-effect_*"]
         else:
             sources = flags.get("bold") or flags.get("maps") or flags.get("mask")
-        image = read_image(as_list(sources)[0])
-    except InputError:  # not a volume, or a fault that the fit itself explains better
+        image = open_image(paired(as_list(sources))[0])
+    except InputError:  # not an image, or a fault that the fit itself explains better
         return None
-    return VoxelSpace(np.ones(image.shape, bool), image.affine)
+    return space_on(image, np.ones(image.shape, bool))

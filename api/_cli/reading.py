@@ -1,7 +1,8 @@
 """Flags that say how to read time series, shared by every command that does."""
 
 import argparse
-from typing import cast
+from collections.abc import Callable
+from typing import Any, cast
 
 from ..study import ReadOptions
 from ..study._options import EVENT_FORMATS, EVENT_UNITS
@@ -24,9 +25,38 @@ def reading_options(arguments: argparse.Namespace) -> ReadOptions:
     return cast(ReadOptions, {key: value for key, value in values.items() if value is not None})
 
 
+def add_surface_argument(add: Callable[..., object]) -> None:
+    """Add ``--surface`` with a parser's or a group's ``add_argument``."""
+    add(
+        "--surface",
+        nargs="+",
+        action="extend",
+        metavar="MESH",
+        help="meshes of CIFTI or GIFTI data, left then right (not needed for fsaverage5)",
+    )
+
+
+def image_or_hemispheres(parser: argparse.ArgumentParser) -> dict[str, Any]:
+    """The keywords of a flag for one image, which may come as two GIFTI files.
+
+    Where a second word could be the command's own argument, the flag takes one. The other
+    hemisphere's file is then found beside it.
+    """
+    if any(not action.option_strings for action in parser._actions):
+        return {"metavar": "IMAGE"}
+    return {"metavar": "IMAGE", "nargs": "+", "action": _OneOrSeveral}
+
+
+class _OneOrSeveral(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        setattr(namespace, self.dest, values[0] if len(values) == 1 else values)
+
+
 def _add_scan_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scans").add_argument
-    add("--mask", metavar="IMAGE", help="voxels to analyse (default: found from the data)")
+    either = image_or_hemispheres(parser)
+    add("--mask", help="voxels to analyse (default: found from the data)", **either)
+    add_surface_argument(add)
     add("--tr", type=float, metavar="SECONDS", help="default: the sidecar, else the header")
     add("--sidecar", metavar="JSON", help="for the keys that the runs' own sidecars lack")
     add(
@@ -70,7 +100,8 @@ def _add_confound_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_region_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("regions").add_argument
-    add("--parcellation", metavar="IMAGE", help="average the voxels of each integer label")
+    either = image_or_hemispheres(parser)
+    add("--parcellation", help="average the voxels or vertices of each integer label", **either)
     add("--region-names", metavar="TABLE", help="the labels' names: columns index, name")
     add("--neighbours", metavar="TABLE", help="pairs of regions: columns region, neighbour")
     add("--centroids", metavar="TABLE", help="columns region, x, y, z, in mm")

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from ...study import RegionSpace, Space
+from ...study import RegionSpace, Space, SurfaceSpace
 from ...study._notes import counted
 from .._findings import Findings
 from .._layers import Layer, layer_named
 from .._place_tables import peak_rows
 from .._rates import rule_of
+from .._surface_peaks import surface_places
 from .blocks import Block, Details, Section, Table, Tabs, Text, readable
 from .brain import place_noun, show_map
 from .colours import Scale
@@ -66,7 +67,7 @@ def activation_blocks(
     )
     table = peak_table(result.space, peaks, columns)
     if not isinstance(result.space, RegionSpace):
-        table.frame["Extent (voxels)"] = rows["size"].to_numpy()
+        table.frame[f"Extent ({place_noun(result)}s)"] = rows["size"].to_numpy()
     for stat, title in (("probability", probability), ("inclusion", layer.label("inclusion", ""))):
         if stat in stats:
             table.frame[title] = [probability_text(value, step) for value in stats[stat][peaks]]
@@ -176,16 +177,22 @@ def peak_table(space: Space, peaks: np.ndarray, columns: dict[str, np.ndarray]) 
         return Table(frame, "The selected regions with the largest effects for their SD.")
     position = np.rint(space.coordinates[peaks]).astype(int)
     frame = pd.DataFrame(position, columns=["x (mm)", "y (mm)", "z (mm)"])
-    frame["Voxel"] = [", ".join(map(str, index)) for index in space.indices[peaks]]
-    return Table(
-        pd.concat([frame, pd.DataFrame(values)], axis=1),
-        "The strongest peaks, in the scans' own coordinates. Voxel indices count from 0.",
-        np.asarray(peaks).tolist(),
-    )
+    if isinstance(space, SurfaceSpace):
+        places = pd.DataFrame(surface_places(space, peaks)).rename(columns=str.capitalize)
+        places["Vertex"] = [None if pd.isna(one) else str(one) for one in places["Vertex"]]
+        frame = pd.concat([places, frame], axis=1)
+        caption = "The strongest peaks, in the mesh's own coordinates. Vertices count from 0."
+    else:
+        frame["Voxel"] = [", ".join(map(str, index)) for index in space.indices[peaks]]
+        caption = "The strongest peaks, in the scans' own coordinates. Voxel indices count from 0."
+    frame = pd.concat([frame, pd.DataFrame(values)], axis=1)
+    return Table(frame, caption, np.asarray(peaks).tolist())
 
 
 def place_name(space: Space, voxel: int) -> str:
-    """A region's name, or a voxel's coordinates."""
+    """A region's name, a vertex's number, or a voxel's coordinates."""
+    if isinstance(space, SurfaceSpace):
+        return space.place_name(voxel)
     if isinstance(space, RegionSpace):
         return space.names[voxel]
     return f"({', '.join(readable(round(part)) for part in space.coordinates[voxel])}) mm"

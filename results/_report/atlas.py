@@ -11,6 +11,7 @@ from .._layers import Layer
 from .._place_tables import averaged_stats, region_rows
 from .activation import most_selected
 from .blocks import Block, Section, Table, Tabs, Text, readable
+from .brain import place_noun
 
 _MOST_ROWS = 200
 
@@ -37,13 +38,13 @@ def _table(result: Findings, layer: Layer) -> Block:
     is_effect = centre in ("effect", "estimate")
     columns = {
         "Region": rows["region"],
-        "Voxels": rows["size"],
+        f"{place_noun(result).capitalize()}s": rows["size"],
         "Selected (%)": 100 * rows["selected_fraction"].astype(float).round(3),
         f"Mean effect ({result.units})" if is_effect else "Mean": rows["effect"],
         "95% interval, from": rows["lower"],
         "to": rows["upper"],
     }
-    caption = "Means are over all of a region's voxels, selected or not"
+    caption = f"Means are over all of a region's {place_noun(result)}s, selected or not"
     caption += ", of the unshrunk estimates." if centre == "estimate" else "."
     if rows["lower"].notna().any():
         caption += (

@@ -1,4 +1,4 @@
-"""Maps as brain slices, or as bars for regions.
+"""Maps as brain slices, as views of the cortex, or as bars for regions.
 
 A slice is a palette PNG with one pixel per voxel, which the browser enlarges. That shows the
 voxels as they are, and takes a millisecond where a matplotlib figure takes a hundred.
@@ -12,14 +12,17 @@ import numpy as np
 from matplotlib.colors import to_hex
 from PIL import Image
 
-from ...study import RegionSpace
+from ...study import RegionSpace, SurfaceSpace
+from ...study._spaces import space as spaces
 from .._findings import Findings
 from .blocks import Block, aligned, data_address, readable
 from .colours import Legend, Scale, paint, paint_categories
+from .cortex import CortexView, subcortex_of, views_of
 from .planes import SIDES, Planes, mean_scan, other_axes, planes_of
 
 _GREYS = 96  # the first rows of a picture's palette; row 0 is transparent
 _MOST_BARS = 60
+_SUBCORTICAL_SLICES = 6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +58,8 @@ class Bars(Block):
 
 
 def place_noun(result: Findings) -> str:
-    """What a result's maps are made of: ``"voxel"`` or ``"region"``."""
-    return "region" if isinstance(result.space, RegionSpace) else "voxel"
+    """What a result's maps are made of: ``"voxel"``, ``"grayordinate"`` or ``"region"``."""
+    return spaces.place_noun(result.space)
 
 
 def show_map(
@@ -74,7 +77,7 @@ def show_map(
     points: np.ndarray | None = None,
     caption: str = "",
 ) -> Block:
-    """Show a map: on slices of a volume, on the one slice there is, or as bars for regions.
+    """Show a map: on slices of a volume, on the cortex and subcortex, or as bars for regions.
 
     Args:
         result: Gives the space and the grey background.
@@ -102,19 +105,44 @@ def show_map(
     inks[shown] = _GREYS + levels
     if isinstance(result.space, RegionSpace):
         return _bars(result.space, values, shown, palette[inks], scale, limits, label, caption)
-    planes, dimming = planes_of(result), 1 if scale == "activation" else 0.6
-    on_anatomy = where is not None and planes.anatomy is not None
+    dimming, legend_shown = 1 if scale == "activation" else 0.6, legend if shown.any() else None
+    overviews, is_overlay = [], where is not None
+    if isinstance(result.space, SurfaceSpace):
+        overviews = [_cortex(view, inks, palette, dimming) for view in views_of(result.space)]
+        if (below := subcortex_of(result)) is None:
+            return Slices(overviews, [], legend_shown, caption)
+        result, numbers = below
+        values, shown, inks = values[numbers], shown[numbers], inks[numbers]
+        through = np.concatenate([np.flatnonzero(numbers == one) for one in (*through, -1)])
+        count, projections, is_overlay = min(count, _SUBCORTICAL_SLICES), False, True
+    planes = planes_of(result)
+    on_anatomy = is_overlay and planes.anatomy is not None
     if not on_anatomy and not shown.all():
         inks[~shown] = _grey_ink(dimming * mean_scan(result)[~shown])
     places = planes.place(np.zeros((0, 3)) if points is None else points)
     canvas = _Canvas(planes, np.append(inks, np.uint8(0)), palette, places)
     wanted = planes.place(result.space.coordinates[np.asarray(through, int)])
     panels = [canvas.slice(cut, dimming if on_anatomy else 0) for cut in canvas.cuts(count, wanted)]
-    overviews = []
     if projections and not planes.flat:
         strength = np.append(np.where(shown, np.abs(values), -1), -1).astype(np.float32)
         overviews = [canvas.projection(strength[planes.voxel], axis) for axis in range(3)]
-    return Slices(overviews, panels, legend if shown.any() else None, caption)
+    return Slices(overviews, panels, legend_shown, caption)
+
+
+def _cortex(view: CortexView, inks: np.ndarray, palette: np.ndarray, dimming: float) -> Panel:
+    painted = np.append(inks, np.uint8(0))[view.number]
+    # Few greys make a small file, and a page holds this picture many times.
+    bare = _grey_ink(dimming * np.ceil(24 * view.shade) / 24)
+    source = _png(np.where(painted > 0, painted, bare), palette)
+    height, width = view.shade.shape
+    return Panel(source, width, height, view.label, view.sides, np.zeros((0, 2)))
+
+
+def _png(inks: np.ndarray, palette: np.ndarray) -> str:
+    image, file = Image.fromarray(inks.astype(np.uint8)), io.BytesIO()
+    image.putpalette(np.rint(255 * palette).astype(np.uint8).tobytes())
+    image.save(file, "png", compress_level=3, transparency=0)
+    return data_address(file.getvalue(), "image/png")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,10 +200,7 @@ class _Canvas:
         plane = list(other_axes(axis))
         width, height = self.planes.spacing[plane] * inks.shape
         across, up = ((points[:, plane] + 0.5) * self.planes.spacing[plane]).T
-        image, file = Image.fromarray(np.rot90(inks).astype(np.uint8)), io.BytesIO()
-        image.putpalette(np.rint(255 * self.palette).astype(np.uint8).tobytes())
-        image.save(file, "png", compress_level=3, transparency=0)
-        source = data_address(file.getvalue(), "image/png")
+        source = _png(np.rot90(inks), self.palette)
         return Panel(source, width, height, label, SIDES[axis], np.c_[across, height - up])
 
 

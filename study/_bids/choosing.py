@@ -11,9 +11,10 @@ Filters = Mapping[str, Collection[str]]
 Acquisition = frozenset[tuple[str, str]]
 
 NO_SPACE = "native"
-_SPACE_ENTITIES = ("space", "cohort", "res")
+_SPACE_ENTITIES = ("space", "cohort", "res", "den")
 # Files that differ only in these hold the same scans, so they cannot both be runs.
-_VERSION_ENTITIES = ("rec", "echo", "part", "desc", "proc", "den", "hemi", "variant")
+_VERSION_ENTITIES = ("rec", "echo", "part", "desc", "proc", "hemi", "variant")
+_SURFACE_ENDINGS = ("dtseries.nii", "func.gii")
 _REFERENCE = "reference images only (run fMRIPrep with --level full)"
 
 
@@ -30,6 +31,11 @@ def plain(key: str, values: Collection[str]) -> set[str]:
 def passes(file: Path, filters: Filters) -> bool:
     """Whether a file's entities have allowed values."""
     return all(value_of(file, key) in plain(key, values) for key, values in filters.items())
+
+
+def is_surface(file: Path) -> bool:
+    """Whether a file is a CIFTI or GIFTI series, by its name."""
+    return file.name.endswith(_SURFACE_ENDINGS)
 
 
 def space_of(file: Path) -> str:
@@ -75,11 +81,13 @@ def _obstacle(file: Path, filters: Filters, is_derivative: bool) -> str | None:
         return "files named as before fMRIPrep 1.2 (give them to boldjax fit or boldjax group)"
     if own["suffix"] != "bold":
         return _REFERENCE
-    if file.name.partition(".")[2] not in ("nii", "nii.gz"):
-        return f"surface data in space {space_of(file)}"
+    if (ending := file.name.partition(".")[2]) not in ("nii", "nii.gz", *_SURFACE_ENDINGS):
+        return f".{ending} files in space {space_of(file)}"
     if "part" not in filters and own.get("part", "mag") != "mag":
         return f"part-{own['part']} images"
-    if is_derivative and "desc" not in filters and own.get("desc") != "preproc":
+    # fMRIPrep's surface runs have no desc.
+    described = own.get("desc", "preproc" if is_surface(file) else "")
+    if is_derivative and "desc" not in filters and described != "preproc":
         desc = own.get("desc", "")
         kind = f"desc-{desc} images" if desc else "images with no desc"
         return f"{kind} in space {space_of(file)} (choose them with --filter desc={desc})"

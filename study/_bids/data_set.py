@@ -9,6 +9,7 @@ from typing import Any
 from .._errors import InputError
 from .._files import natural_key
 from .._notes import Notes, listed
+from .._surfaces.hemispheres import paired
 from .._timing.acquisition import inherited_sidecar
 from .choosing import (
     NO_SPACE,
@@ -16,6 +17,7 @@ from .choosing import (
     Filters,
     acquisition_of,
     explain,
+    is_surface,
     obstacles,
     passes,
     plain,
@@ -67,10 +69,12 @@ class DataSet:
                 + "".join(f"{sentence} " for sentence in self._gaps(participant))
                 + "Preprocess it, or give --exclude-label."
             )
+        bold = paired(images)
+        images = list(map(Path, bold))
         _refuse_versions(images)
         in_raw = [self.raw / image.relative_to(self.derivatives or self.raw) for image in images]
         runs: dict[str, list[Any]] = {
-            "bold": list(images),
+            "bold": bold,
             "events": [self._events(*pair) for pair in zip(images, in_raw, strict=True)],
             "confounds": [_companion(image, "confounds", ".tsv") for image in images],
             "mask": [_companion(image, "brain", ".nii", ".nii.gz") for image in images],
@@ -153,7 +157,9 @@ def find_data_set(
     files = [file for file in files if value_of(file, "task") == task]
     for key, values in filters.items():
         files = _filtered(files, key, values, every_scan)
-    space = _choose_space(space, [space_of(file) for file in files], every, unfit)
+    # Surfaces are fitted if they are asked for, or are all that there is.
+    volumes = [] if space else [file for file in files if not is_surface(file)]
+    space = _choose_space(space, [space_of(file) for file in volumes or files], every, unfit)
     chosen = {file for file in files if space_of(file) == space}
 
     images = {name: [file for file in own if file in chosen] for name, own in held.items()}
@@ -194,8 +200,8 @@ def _nothing_to_fit(
     if top is None:
         return f"{message}Found: {found}. Check BIDS_DIR, --derivatives and --participant-label."
     return (
-        f"{message}Found instead: {found}. Preprocessed runs need fMRIPrep's --level full and a "
-        f"volume in --output-spaces. {_RAW_INSTEAD}"
+        f"{message}Found instead: {found}. Preprocessed runs need fMRIPrep's --level full. "
+        f"{_RAW_INSTEAD}"
     )
 
 
@@ -231,6 +237,7 @@ def _choose_space(
     """A space's name alone is enough if it comes in one resolution."""
     wanted = wanted and wanted.removeprefix("space-")
     named = {space for space in present if space.split(":")[0] == (wanted or _USUAL_SPACE)}
+    named = named or {space for space in present if wanted in space.split(":")[1:]}  # den-91k
     if wanted not in present and len(named) == 1:
         return named.pop()
     passed_over = [f for f in every if f in unfit and wanted in (space_of(f), value_of(f, "space"))]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._files import as_list
 from .._notes import Notes, listed
+from .._surfaces.data import SurfaceData
+from .opening import open_both_hemispheres, require_same_places
 from .placement import note_doubtful_sides
-from .reader import Image, read_image, require_same_grid
+from .reader import Image
 
 _VOLUMES_PREVIEWED = 10
 _DARK = 0.1  # of the brightest voxels' intensity
@@ -19,11 +20,11 @@ _LEAST_PIECE = 0.1  # of the largest connected piece
 
 def read_mask(sources: Any, reference: Image | None, notes: Notes) -> tuple[np.ndarray, Image]:
     """Intersect masks. Returns (x, y, z) bool, and the image whose grid and affine it is on."""
-    images = [read_image(source, what="mask") for source in as_list(sources)]
+    images = open_both_hemispheres(sources, "mask")
     if not images:
         raise InputError("The list of masks is empty. Give a mask, or None to compute one.")
     grid = reference or images[0]
-    images = [require_same_grid(image, grid) for image in images]
+    images = [require_same_places(image, grid, whole=False) for image in images]
     mask = np.logical_and.reduce([_inside(image, notes) for image in images])
     if not mask.any():
         raise InputError(
@@ -38,6 +39,8 @@ def compute_mask(runs: Sequence[tuple[Image, np.ndarray]]) -> np.ndarray:
 
     If there is no dark background to remove, every voxel that holds data is kept.
     """
+    if surfaces := [image.filled for image, _ in runs if isinstance(image, SurfaceData)]:
+        return np.logical_or.reduce(surfaces).reshape(runs[0][0].shape)
     has_data, brightness = np.zeros(runs[0][0].shape, bool), np.zeros(runs[0][0].shape)
     is_centred = False
     for image, kept in runs:

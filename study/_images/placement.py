@@ -10,13 +10,17 @@ import numpy as np
 
 from .._notes import Notes
 from .._spaces.space import VoxelSpace
+from .._spaces.surface_space import SurfaceSpace
+from .._surfaces.data import SurfaceData
 from .reader import Image
 
 _CHECK_SIDES = "Check left and right against the anatomy, and repair the header."
 
 
-def space_on(grid: Image, mask: np.ndarray) -> VoxelSpace:
+def space_on(grid: Image, mask: np.ndarray) -> VoxelSpace | SurfaceSpace:
     """The voxels of an (x, y, z) mask, with the affine, codes and BIDS space of ``grid``."""
+    if isinstance(grid, SurfaceData):
+        return SurfaceSpace(grid.layout, mask)
     named = re.search("(?:^|_)space-([A-Za-z0-9]+)", Path(grid.label).name)
     space = VoxelSpace(mask, grid.affine, template=named[1] if named else None)
     header = _nifti_header(grid)

@@ -156,22 +156,27 @@ def image_files(source: Any) -> list[Path]:
     return sorted(images, key=natural_key)
 
 
-def _load(path: Path) -> SpatialImage:
+def load_file(path: Path) -> Any:
+    """What nibabel makes of a file, of any format."""
     file = existing(path)
     try:
         with warnings.catch_warnings(action="ignore"):
-            image = nib.load(file)
+            return nib.load(file)
     except Exception as error:  # A damaged header can raise nearly anything in nibabel.
         raise InputError(
             f"{path} cannot be read as an image ({error}). "
-            "Give a NIfTI or Analyze file; if it is one, copy or download it again."
+            "Give a NIfTI, Analyze, CIFTI or GIFTI file; if it is one, copy or download it again."
         ) from error
+
+
+def _load(path: Path) -> SpatialImage:
+    image = load_file(path)
     if isinstance(image, nib.Minc1Image):  # Its time axis comes first, and would be misread.
         raise InputError(f"{path} is a MINC file. Convert it to NIfTI, for example with mnc2nii.")
     if not isinstance(image, SpatialImage):
         raise InputError(
-            f"{path} holds surface data, which boldjax does not read. "
-            "Give a volume, or a table with one column per region."
+            f"{path} holds surface data, but a volume is needed here. "
+            "Give surface runs by name, and not as a folder or a quoted pattern of several."
         )
     return image
 

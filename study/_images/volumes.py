@@ -43,7 +43,7 @@ def stream_volumes(part: Any, offsets: np.ndarray, count: int, label: str) -> It
     step = max(1, _CHUNK_BYTES // (voxels * stored_type(part).itemsize))
     sizes = [min(step, count - start) for start in range(0, count, step)]
     read = _from_file if _file_of(part) else _from_array
-    with _refusing_damage(label):
+    with refusing_damage(label):
         yield from read(part, offsets, sizes)
 
 
@@ -54,7 +54,7 @@ def require_complete(part: Any, label: str) -> None:
         return
     proxy = part.dataobj
     claimed = proxy.offset + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
-    with _refusing_damage(label):
+    with refusing_damage(label):
         held = path.stat().st_size
         if path.suffix.lower() in _GZIP_ENDINGS and claimed <= held * _BEST_GZIP_RATIO:
             held = _unzipped_size(path, claimed)
@@ -122,7 +122,8 @@ def _as_floats(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray
 
 
 @contextlib.contextmanager
-def _refusing_damage(label: str) -> Iterator[None]:
+def refusing_damage(label: str) -> Iterator[None]:
+    """Turn a failure to read an image's values into a refusal."""
     try:
         yield
     except FileNotFoundError as error:

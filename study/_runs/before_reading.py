@@ -3,19 +3,24 @@
 import dataclasses
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._files import as_list, existing, exists, is_path
+from .._images.opening import is_surface_object, load_cifti, open_image
 from .._images.placement import note_doubtful_sides
-from .._images.reader import Image, image_files, is_image_name, read_image
+from .._images.reader import Image, image_files, is_image_name
 from .._limits import MAX_SCANS, MIN_SCANS
 from .._notes import Notes, counted, label_of, listed
 from .._options import Reading
+from .._surfaces.cifti import dense_data, is_parcellated, not_a_series, read_parcels
+from .._surfaces.data import SurfaceData
+from .._surfaces.hemispheres import paired
 from .._tables.confounds import Confounds, drift_terms, nuisance_basis, read_confounds
-from .._tables.regions import SeriesTable, read_series_table
+from .._tables.regions import SeriesTable, parcel_table, read_series_table
 from .._timing.acquisition import Acquisition, resolve_acquisition
 from .._timing.event_tables import Trials
 from .._timing.events import read_events
@@ -58,7 +63,7 @@ class RunPlan:
 
 def plan_runs(bold: Any, events: Any, reading: Reading, notes: Notes) -> list[RunPlan]:
     """Open one subject's runs, and read their timing and confounds."""
-    sources = as_list(bold)
+    sources = paired(as_list(bold))
     if not sources:
         raise InputError("No runs were given. Give at least one.")
     whats = [f"data of run {number}" for number in range(1, len(sources) + 1)]
@@ -88,16 +93,27 @@ def _open_run(source: Any, what: str, notes: Notes) -> Scans:
     run: Scans
     if _is_table(source):
         run = read_series_table(source, what, notes)
+    elif (cifti := load_cifti(source)) is not None:
+        label = cifti.get_filename() or label_of(source, what)
+        is_dense = not is_parcellated(cifti)
+        run = (
+            dense_data(cifti, label)
+            if is_dense
+            else parcel_table(read_parcels(cifti, label), label)
+        )
     else:
         _refuse_mixed_series(source)
-        run = read_image(source, what=what)
+        run = open_image(source, what=what)
         note_doubtful_sides(run, notes)
-    if isinstance(run, Image) and run.volumes == 1:
+    if isinstance(run, SurfaceData):
+        if not run.is_series or run.volumes == 1:
+            raise not_a_series(run.label)
+    elif isinstance(run, Image) and run.volumes == 1:
         raise InputError(
             f"{run.label} is a single 3D volume, but a run is a series of them. Give a 4D image "
             "(x, y, z, scans), or the run's 3D volumes as one folder or one quoted pattern."
         )
-    if isinstance(run, Image) and 1 < len(run._parts) < run.volumes:
+    elif isinstance(run, Image) and 1 < len(run._parts) < run.volumes:
         raise InputError(
             f"{run.label} holds {len(run._parts)} images that are not all single volumes, so they "
             "are not one run. Give each 4D image as a run of its own: by name, with a pattern that "
@@ -114,12 +130,14 @@ def _open_run(source: Any, what: str, notes: Notes) -> Scans:
 def _is_table(source: Any) -> bool:
     if is_path(source):
         return not is_image_name(source) and exists(source) and not existing(source).is_dir()
+    if is_surface_object(source):
+        return False
     return not hasattr(source, "affine") and getattr(source, "ndim", 2) <= 2
 
 
 def _refuse_mixed_series(source: Any) -> None:
     """SPM leaves every stage of preprocessing, and their means, in a run's folder."""
-    files = image_files(source) if is_path(source) else []
+    files = list(map(Path, paired(image_files(source)))) if is_path(source) else []
     series = dict.fromkeys(
         re.sub("[0-9]+", "*", file.name.replace(".img", ".hdr")) for file in files
     )

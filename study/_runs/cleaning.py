@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._spaces.space import VoxelSpace
+from .._spaces.surface_space import SurfaceSpace
 
 _BLOCK_VALUES = 2**18  # small enough to stay in the processor's cache
 _SD_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
@@ -76,6 +77,32 @@ def smooth(series: np.ndarray, space: VoxelSpace, valid: np.ndarray, fwhm: float
     weight = blurred(1.0)
     for scan in series:
         scan[valid] = blurred(scan[valid]) / weight
+
+
+def smooth_along_edges(
+    series: np.ndarray, space: SurfaceSpace, valid: np.ndarray, fwhm: float
+) -> None:
+    """Let values diffuse along the edges between valid grayordinates, to a Gaussian's width."""
+    from scipy import sparse
+
+    used = valid[space.edges].all(axis=1)
+    if not used.any():
+        return
+    (first, second), lengths = space.edges[used].T, space.edge_lengths[used]
+    # A rate r along each of six edges of length d spreads a variance of 6 r d² over the axes.
+    axes = np.where(space.vertex[first] >= 0, 2, 3)
+    lengths = np.maximum(lengths, 0.5 * np.median(lengths) + 1e-3)  # or steps would be tiny
+    rate = axes * (fwhm * _SD_PER_FWHM) ** 2 / (6 * lengths**2)
+    flow = sparse.csr_array((rate, (first, second)), shape=(space.size, space.size))
+    flow = flow + flow.T
+    leaving = flow.sum(axis=1)
+    steps = int(np.ceil(1.5 * leaving.max()))
+    step = (flow / steps + sparse.diags_array(1 - leaving / steps)).astype(np.float32).tocsr()
+    for start in range(0, len(series), 16):
+        block = np.ascontiguousarray(series[start : start + 16].T)
+        for _ in range(steps):
+            block = step @ block
+        series[start : start + 16] = block.T
 
 
 def average_regions(

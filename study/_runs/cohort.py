@@ -10,8 +10,15 @@ from .._errors import InputError
 from .._files import as_list, is_path
 from .._notes import Notes, label_of, quoted
 from .._options import Reading, ReadOptions
-from .._spaces.common_space import Frame, aligned, describe_options, find_voxels, make_frame
-from .._spaces.space import Space, VoxelSpace
+from .._spaces.common_space import (
+    Frame,
+    Lattice,
+    aligned,
+    describe_options,
+    find_voxels,
+    make_frame,
+)
+from .._spaces.space import Space
 from .._study import Study
 from .._tables.subjects import Subject, naming_subject, read_subjects
 from .._timing.events import conditions_of
@@ -155,10 +162,10 @@ def _all_one_path(cells: Sequence[Any]) -> bool:
 
 def _common_voxels(
     subjects: Sequence[Subject], plans: Sequence[list[RunPlan]], reading: Reading, notes: Notes
-) -> tuple[VoxelSpace | None, list[np.ndarray | None]]:
+) -> tuple[Lattice | None, list[np.ndarray | None]]:
     """The group's voxels, and each subject's own (x, y, z) mask if they have one."""
     given = None if reading.mask is None else find_voxels(plans[0], reading.mask, reading, notes)
-    spaces: list[VoxelSpace | None] = []
+    spaces: list[Lattice | None] = []
     for subject, own in zip(subjects, plans, strict=True):
         files = [mask for mask in subject.mask if mask is not None] or None
         with naming_subject(subject.name):

@@ -12,12 +12,21 @@ from .._limits import require_memory
 from .._notes import Notes, counted, files, names
 from .._options import Reading, ReadOptions
 from .._spaces.common_space import Frame, aligned, describe_options, find_voxels, make_frame
-from .._spaces.space import RegionSpace, Space, VoxelSpace
+from .._spaces.space import RegionSpace, Space, VoxelSpace, place_noun
+from .._spaces.surface_space import SurfaceSpace
 from .._study import Run, Study
 from .._tables.regions import keep_regions
 from .._timing.events import conditions_of, numbered
 from .before_reading import RunPlan, plan_runs
-from .cleaning import Moments, average_regions, keep_columns, moments_of, smooth, standardise
+from .cleaning import (
+    Moments,
+    average_regions,
+    keep_columns,
+    moments_of,
+    smooth,
+    smooth_along_edges,
+    standardise,
+)
 
 PERCENT, UNSCALED = "% signal change", "data units"
 _COPIES_IN_MEMORY = 2  # The models hold a transformed copy of the series.
@@ -35,7 +44,9 @@ def load_study(
 
     Args:
         bold: A run or a list of runs. Each is an image (see :func:`read_image`), a table with one
-            column per region, or a (scans, voxels) array of the voxels of ``mask`` in C order.
+            column per region, a (scans, voxels) array of the voxels of ``mask`` in C order, or
+            surface data: CIFTI, GIFTI or nilearn's ``SurfaceImage``. GIFTI files whose names differ
+            only in their hemisphere are one run, as is ``{"left": ..., "right": ...}``.
         events: One table or SPM file per run; or FSL or AFNI timing files, as a list or as a
             mapping from each condition's name to its files.
         scaling: ``"percent"`` for percent signal change, ``"none"`` only to centre each run.
@@ -109,7 +120,7 @@ def read_runs(
     inputs = {
         "runs": [plan.describe(reading.high_pass) for plan in plans],
         **describe_options(reading),
-        "voxels" if isinstance(frame.space, VoxelSpace) else "regions": int(valid.sum()),
+        f"{place_noun(frame.space)}s": int(valid.sum()),
         "dropped": int((expected & ~valid).sum()),
     }
     units = PERCENT if percent else UNSCALED
@@ -120,7 +131,7 @@ def _read_run(
     plan: RunPlan, frame: Frame, allowed: np.ndarray, reading: Reading
 ) -> tuple[np.ndarray, Moments]:
     """One run's series on the frame's space, smoothed and averaged but not yet scaled."""
-    if isinstance(plan.scans, Image) and isinstance(frame.source, VoxelSpace):
+    if isinstance(plan.scans, Image) and not isinstance(frame.source, RegionSpace):
         series = plan.scans.read(frame.source.mask)
     else:
         with np.errstate(over="ignore"):
@@ -134,6 +145,8 @@ def _read_run(
         return series, moments
     if reading.smoothing_fwhm and isinstance(frame.source, VoxelSpace):
         smooth(series, frame.source, valid, reading.smoothing_fwhm)
+    if reading.smoothing_fwhm and isinstance(frame.source, SurfaceSpace):
+        smooth_along_edges(series, frame.source, valid, reading.smoothing_fwhm)
     if frame.member is not None:
         series = average_regions(series, frame.member, valid, frame.space.size)
     return series, moments_of(series, plan.kept)
@@ -159,7 +172,7 @@ def _report(dropped: np.ndarray, space: Space, reason: str, notes: Notes) -> Non
     if isinstance(space, RegionSpace):
         which = f"the regions {names(np.array(space.names, object)[dropped])}"
     else:
-        which = f"{np.count_nonzero(dropped):,} of {counted(space.size, 'voxel')}"
+        which = f"{np.count_nonzero(dropped):,} of {counted(space.size, place_noun(space))}"
     notes.add(f"Left out {which}: {reason}.")
 
 
@@ -200,7 +213,7 @@ def _check_first_scan(series: np.ndarray, plan: RunPlan, notes: Notes) -> None:
 
 def _with_tr(study: Study) -> Study:
     """Tell the space the time between scans, for the headers of maps in time."""
-    if not isinstance(study.space, VoxelSpace):
+    if isinstance(study.space, RegionSpace):
         return study
     tr, *others = {run.tr for run in study.runs}
     return dataclasses.replace(

@@ -9,14 +9,28 @@ import numpy as np
 from .._errors import InputError
 from .._files import as_list, is_path
 from .._images.masks import compute_mask, read_mask
+from .._images.opening import open_one, require_same_places
 from .._images.placement import note_doubtful_sides, space_on
-from .._images.reader import Image, read_image, require_same_grid
-from .._notes import Notes, label_of
+from .._images.reader import Image, read_image
+from .._notes import Notes
 from .._options import FILE_OPTIONS, Reading
 from .._runs.before_reading import RunPlan, Scans
-from .._tables.regions import SeriesTable, in_order_of, parcel_space, read_labels
+from .._surfaces.data import SurfaceData, part_in_memory
+from .._surfaces.labels import surface_labels
+from .._surfaces.meshes import with_meshes
+from .._tables.regions import (
+    SeriesTable,
+    in_order_of,
+    label_names,
+    parcel_space,
+    read_labels,
+    touching_regions,
+)
 from .region_neighbours import with_neighbours
 from .space import RegionSpace, Space, VoxelSpace
+from .surface_space import SurfaceSpace
+
+Lattice = VoxelSpace | SurfaceSpace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +55,7 @@ def aligned(plans: Sequence[RunPlan], reference: Scans) -> list[RunPlan]:
 
 def find_voxels(
     plans: Sequence[RunPlan], mask: Any, reading: Reading, notes: Notes
-) -> VoxelSpace | None:
+) -> Lattice | None:
     """One subject's voxels, from ``mask`` or else from the data; None for tables of regions."""
     first = plans[0].scans
     if isinstance(first, SeriesTable):
@@ -55,28 +69,54 @@ def find_voxels(
     return space_on(first, compute_mask(runs))
 
 
-def make_frame(first: Scans, voxels: VoxelSpace | None, reading: Reading, notes: Notes) -> Frame:
+def make_frame(first: Scans, voxels: Lattice | None, reading: Reading, notes: Notes) -> Frame:
     """Apply the options about regions to a study's first run and its voxels."""
     if voxels is None:
         assert isinstance(first, SeriesTable)
         _refuse_options(reading, ("smoothing_fwhm", "parcellation"), "images", first)
-        regions = with_neighbours(RegionSpace(first.regions), reading, notes)
+        regions = with_neighbours(_regions_of_table(first, reading, notes), reading, notes)
         return Frame(regions, regions)
+    if isinstance(voxels, SurfaceSpace):
+        required = reading.parcellation is None or bool(reading.smoothing_fwhm)
+        voxels = meshed(voxels, reading.surface, first.label, notes, required=required)
+    else:
+        _refuse_options(reading, ("surface",), "CIFTI or GIFTI runs", first)
     if reading.parcellation is None:
         options = ("neighbours", "centroids", "neighbour_distance")
         _refuse_options(reading, options, "region tables or a --parcellation", first)
         return Frame(voxels, voxels)
-    grid = first if isinstance(first, Image) else read_image(voxels.image(np.ones(voxels.size)))
-    parcellation = read_image(reading.parcellation, what="parcellation")
+    parcellation = open_one(reading.parcellation, "parcellation")
     note_doubtful_sides(parcellation, notes)
-    labels = read_labels(require_same_grid(parcellation, grid))
+    grid = first if isinstance(first, Image) else numbered_image(voxels, first.label)
+    parcellation = require_same_places(parcellation, grid, whole=False)
+    labels, known = read_labels(parcellation), label_names(reading, notes)
+    if isinstance(parcellation, SurfaceData):
+        labels, known = surface_labels(parcellation, labels.ravel(), known)
     labelled = voxels.with_mask(voxels.mask & (labels != 0))
     if not labelled.size or (isinstance(first, SeriesTable) and labelled.size < voxels.size):
         raise InputError(
-            f"{label_of(reading.parcellation, 'parcellation')} does not label the mask's voxels. "
+            f"{parcellation.label} does not label the mask's voxels. "
             "Check that they are in the same space."
         )
-    return Frame(labelled, *parcel_space(labelled, labels, reading, notes))
+    regions, member = parcel_space(labelled, labels, known, notes)
+    return Frame(labelled, with_neighbours(regions, reading, notes), member)
+
+
+def meshed(
+    space: SurfaceSpace, surface: Any, label: str, notes: Notes, *, required: bool = True
+) -> SurfaceSpace:
+    """The space of the file called ``label``, with its meshes; see :func:`with_meshes`."""
+    layout = with_meshes(space.layout, surface, label, notes, required=required)
+    return dataclasses.replace(space, layout=layout)
+
+
+def numbered_image(space: Lattice, label: str) -> Image:
+    """An image of each voxel's or grayordinate's number from 1, and 0 outside the mask."""
+    numbers = np.arange(1, space.size + 1)
+    if isinstance(space, SurfaceSpace):
+        parts = [part_in_memory(space.spread(numbers[:, None]))]
+        return SurfaceData.of(label, space.layout, 1, parts)
+    return dataclasses.replace(read_image(space.image(numbers)), label=label)
 
 
 def describe_options(reading: Reading) -> dict[str, Any]:
@@ -93,7 +133,7 @@ def describe_options(reading: Reading) -> dict[str, Any]:
 
 def _align(scans: Scans, reference: Scans) -> Scans:
     if isinstance(scans, Image) and isinstance(reference, Image):
-        return require_same_grid(scans, reference)
+        return require_same_places(scans, reference)
     if isinstance(scans, SeriesTable) and isinstance(reference, SeriesTable):
         return in_order_of(scans, reference)
     raise InputError(
@@ -102,7 +142,17 @@ def _align(scans: Scans, reference: Scans) -> Scans:
     )
 
 
-def _voxels_of_table(table: SeriesTable, mask: Any, notes: Notes) -> VoxelSpace:
+def _regions_of_table(table: SeriesTable, reading: Reading, notes: Notes) -> RegionSpace:
+    if table.parcels is None:
+        _refuse_options(reading, ("surface",), "CIFTI or GIFTI runs", table)
+    if table.parcels is None or reading.surface is None:
+        return RegionSpace(table.regions)
+    whole = SurfaceSpace(table.parcels.layout, np.ones(table.parcels.layout.size, bool))
+    whole = meshed(whole, reading.surface, table.label, notes)
+    return touching_regions(table.regions, whole, table.parcels.member)
+
+
+def _voxels_of_table(table: SeriesTable, mask: Any, notes: Notes) -> Lattice:
     inside, grid = read_mask(mask, None, notes)
     voxels = space_on(grid, inside)
     if table.values.shape[1] != voxels.size:

@@ -121,3 +121,10 @@ class RegionSpace:
 
 Space = VoxelSpace | RegionSpace | SurfaceSpace
 """Each has ``is_lattice``: whether its places are small and alike, as regions are not."""
+
+
+def place_noun(space: Space) -> str:
+    """What a space is made of: ``"voxel"``, ``"grayordinate"`` or ``"region"``."""
+    if isinstance(space, SurfaceSpace):
+        return "grayordinate"
+    return "voxel" if space.is_lattice else "region"

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from .._images.reader import Image
 from .._limits import MAX_REGIONS
 from .._notes import Notes, label_of, names, quoted
 from .._options import Reading
-from .._spaces.graph import grid_graph
-from .._spaces.region_neighbours import with_neighbours
+from .._spaces.graph import graph_edges
 from .._spaces.space import RegionSpace, VoxelSpace
+from .._spaces.surface_space import SurfaceSpace
+from .._surfaces.cifti import Parcels
 from .reader import Table, is_frame, open_table, places_in
 from .separators import column_key
 
@@ -26,11 +28,16 @@ _CLOCK_COLUMNS = frozenset({"time", "t", "tr", "scan", "volume", "frame", "index
 
 @dataclasses.dataclass(frozen=True)
 class SeriesTable:
-    """A run given as (scans, columns) values; ``columns`` is None if they have no names."""
+    """A run given as (scans, columns) values; ``columns`` is None if they have no names.
+
+    A parcellated CIFTI series also has its ``tr``, and the ``parcels`` that say where they lie.
+    """
 
     label: str
     values: np.ndarray
     columns: tuple[str, ...] | None
+    tr: float | None = None
+    parcels: Parcels | None = None
 
     @property
     def volumes(self) -> int:
@@ -71,6 +78,12 @@ def read_series_table(source: Any, what: str, notes: Notes) -> SeriesTable:
     return SeriesTable(label, values, tuple(series) if has_header else None)
 
 
+def parcel_table(parcels: Parcels, label: str) -> SeriesTable:
+    """A parcellated CIFTI series as a table of regions."""
+    regions = _distinct(parcels.names, range(1, len(parcels.names) + 1))
+    return SeriesTable(label, parcels.values, regions, parcels.tr, parcels)
+
+
 def in_order_of(table: SeriesTable, reference: SeriesTable) -> SeriesTable:
     """Return ``table`` with its regions as in ``reference``, or refuse it if they differ."""
     if table.regions == reference.regions:
@@ -102,25 +115,26 @@ def read_labels(image: Image) -> np.ndarray:
 
 
 def parcel_space(
-    voxels: VoxelSpace, labels: np.ndarray, reading: Reading, notes: Notes
+    voxels: VoxelSpace | SurfaceSpace, labels: np.ndarray, known: Mapping[int, str], notes: Notes
 ) -> tuple[RegionSpace, np.ndarray]:
     """The regions of a parcellation, and each voxel's region. Those that touch are neighbours."""
     numbers, member = np.unique(labels[voxels.mask], return_inverse=True)
-    known = _label_names(reading, notes)
-    regions = [known.get(number, str(number)) for number in numbers.tolist()]
-    shared = {name for name, count in collections.Counter(regions).items() if count > 1}
-    regions = [f"{r} ({n})" if r in shared else r for r, n in zip(regions, numbers, strict=True)]
+    regions = _distinct([known.get(number, str(number)) for number in numbers.tolist()], numbers)
     if outside := np.setdiff1d(labels[labels != 0], numbers).tolist():
         lost = names(known.get(number, str(number)) for number in outside)
         notes.add(f"Left out the regions that lie wholly outside the mask: {lost}.")
+    return touching_regions(regions, voxels, member), member
 
-    sums = np.column_stack([np.bincount(member, axis) for axis in voxels.coordinates.T])
-    neighbours = grid_graph(voxels.mask).neighbours
-    slot, voxel = np.nonzero(neighbours < voxels.size)
-    pairs = np.column_stack([member[voxel], member[neighbours[slot, voxel]]])
+
+def touching_regions(
+    regions: tuple[str, ...], voxels: VoxelSpace | SurfaceSpace, member: np.ndarray
+) -> RegionSpace:
+    """Regions with their centroids and the pairs that touch, given each voxel's region."""
+    sums = np.column_stack([np.bincount(member, x, len(regions)) for x in voxels.coordinates.T])
+    centroids = sums / np.maximum(np.bincount(member, minlength=len(regions)), 1)[:, None]
+    pairs = np.sort(member[graph_edges(voxels.graph())], axis=1)
     touching = np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0)
-    space = RegionSpace(tuple(regions), touching, sums / np.bincount(member)[:, None])
-    return with_neighbours(space, reading, notes), member
+    return RegionSpace(regions, touching, centroids if np.isfinite(centroids).all() else None)
 
 
 def keep_regions(space: RegionSpace, keep: np.ndarray) -> RegionSpace:
@@ -128,6 +142,11 @@ def keep_regions(space: RegionSpace, keep: np.ndarray) -> RegionSpace:
     edges = (np.cumsum(keep) - 1)[space.edges[keep[space.edges].all(axis=1)]]
     coordinates = None if space.coordinates is None else space.coordinates[keep]
     return RegionSpace(tuple(np.array(space.names, object)[keep]), edges, coordinates)
+
+
+def _distinct(regions: Sequence[str], numbers: Iterable[int]) -> tuple[str, ...]:
+    shared = {name for name, count in collections.Counter(regions).items() if count > 1}
+    return tuple(f"{r} ({n})" if r in shared else r for r, n in zip(regions, numbers, strict=True))
 
 
 def _frame_columns(source: Any) -> dict[str, np.ndarray] | None:
@@ -171,7 +190,8 @@ def _is_clock(name: str, values: np.ndarray) -> bool:
     return column_key(name) in _CLOCK_COLUMNS or bool(np.allclose(steps, steps[0]))
 
 
-def _label_names(reading: Reading, notes: Notes) -> dict[int, str]:
+def label_names(reading: Reading, notes: Notes) -> dict[int, str]:
+    """The names of a parcellation's labels, from the table that is given or lies beside it."""
     source = reading.region_names
     if source is None and is_path(reading.parcellation):
         image = Path(reading.parcellation)

@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import InputError
 from .._files import exists, is_path
 from .._notes import Notes, quoted
+from .._surfaces.hemispheres import Hemispheres, paired_with_rows
 from .._timing.events import split_name
 from .reader import is_frame, open_table
 from .separators import column_key
@@ -73,7 +74,29 @@ def read_subjects(source: Any, notes: Notes) -> list[Subject]:
                 else:
                     value = _resolve(cell, folder, may_be_named=column == "events")
                 getattr(subject, column).append(value)
-    return list(subjects.values())
+    return [_with_hemispheres_joined(subject) for subject in subjects.values()]
+
+
+def _with_hemispheres_joined(subject: Subject) -> Subject:
+    """Rows that are a run's two hemispheres become one, so their other cells must agree."""
+    rows, runs = zip(*paired_with_rows(subject.bold), strict=True)
+    columns = {key: getattr(subject, key) for key in (*_REQUIRED[2:], *_OPTIONAL)}
+    for row in set(range(len(subject.bold))) - set(rows):
+        own = Path(subject.bold[row])
+        first = next(at for at, run in zip(rows, runs, strict=True) if _is_half_of(own, run))
+        for key in ("events", "confounds", "tr"):
+            one, other = columns[key][first], columns[key][row]
+            if _is_plain(one) and _is_plain(other) and one != other:
+                raise InputError(
+                    f"Subject {quoted(subject.name)}: {subject.bold[first]} and {own.name} are the "
+                    f"hemispheres of one run, but their rows differ in {key}. Make them agree."
+                )
+    kept = {key: [cells[row] for row in rows] for key, cells in columns.items()}
+    return Subject(subject.name, list(runs), **kept)
+
+
+def _is_half_of(path: Path, run: Any) -> bool:
+    return isinstance(run, Hemispheres) and path in (run.left, run.right)
 
 
 def _set_objects_aside(source: Any) -> tuple[dict[Any, list[Any]], dict[str, list[Any]]]:

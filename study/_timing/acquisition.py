@@ -15,6 +15,7 @@ from .._files import existing, exists, is_path, read_json, stem
 from .._images.reader import Image, header_units
 from .._notes import Notes
 from .._options import Reading
+from .._surfaces.data import SurfaceData
 from .._tables.regions import SeriesTable
 
 _SHORTEST_TR, _LONGEST_TR = 0.05, 30.0
@@ -52,8 +53,10 @@ def inherited_sidecar(path: Path, root: Path) -> dict[str, Any]:
     return {key: value for file in files for key, value in read_json(file).items()}
 
 
-def _header_tr(image: Image) -> float | None:
+def _header_tr(image: Image | SeriesTable) -> float | None:
     """The TR in seconds that an image's header states, if it states one."""
+    if isinstance(image, SurfaceData | SeriesTable):
+        return image.tr
     part = image._parts[0]
     if len(image._parts) > 1 or part.affine is None or len(part.header.get_zooms()) < 4:
         return None
@@ -77,7 +80,7 @@ def resolve_acquisition(
     stated = {
         "--tr": reading.tr,
         "sidecar": spacing or sidecar.get("RepetitionTime") or None,
-        "header": _header_tr(run) if isinstance(run, Image) else None,
+        "header": _header_tr(run),
     }
     found = {source: value for source, value in stated.items() if value is not None}
     if not found:
