@@ -54,7 +54,9 @@ def brain_models():
     ]
     box = np.argwhere(np.ones((2, 3, 2)))[:, ::-1]
     nuclei = [
-        cifti2.BrainModelAxis(name, voxel=box + np.array([x, 1, 1]), affine=AFFINE, volume_shape=GRID)
+        cifti2.BrainModelAxis(
+            name, voxel=box + np.array([x, 1, 1]), affine=AFFINE, volume_shape=GRID
+        )
         for name, x in (("ThalamusLeft", 3), ("ThalamusRight", 1))
     ]
     return cortex[0] + cortex[1] + nuclei[0] + nuclei[1]
@@ -89,7 +91,9 @@ def write_cifti(path, values, rows=None, columns=None):
 def hemispheres(values):
     """Each side's (maps, vertices) part of (maps, grayordinates) values, 0 on the medial wall."""
     halves = np.split(values[:, :CORTEX], 2, axis=1)
-    return {side: np.pad(half, [(0, 0), (WALL, 0)]) for side, half in zip(NAMES, halves, strict=True)}
+    return {
+        side: np.pad(half, [(0, 0), (WALL, 0)]) for side, half in zip(NAMES, halves, strict=True)
+    }
 
 
 def write_gifti(pattern, values, meta=None):
@@ -120,6 +124,8 @@ def write_labels(folder):
         for name in NAMES.values()
     )
     names = ["???", "L inner", "L outer", "R inner", "R outer"]
-    rows = cifti2.LabelAxis(["halves"], [{key: (name, (1, 0, 0, 1)) for key, name in enumerate(names)}])
+    rows = cifti2.LabelAxis(
+        ["halves"], [{key: (name, (1, 0, 0, 1)) for key, name in enumerate(names)}]
+    )
     values = np.r_[keys, keys + 2 * (keys > 0)][None].astype(np.float32)
     return paths, write_cifti(folder / "halves.dlabel.nii", values, rows, left + right)
