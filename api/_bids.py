@@ -15,10 +15,13 @@ from typing import Any
 from .study import InputError
 from .study._bids.data_set import DataSet
 from .study._bids.provenance import makers
-from .study._files import existing, read_bytes
-from .study._images.reader import image_files, read_image
+from .study._files import as_list, existing, read_bytes
+from .study._images.opening import open_image, open_one
+from .study._images.reader import image_files
 from .study._notes import Notes
 from .study._options import FILE_OPTIONS
+from .study._surfaces.data import SurfaceData
+from .study._surfaces.hemispheres import Hemispheres
 from .study._timing.acquisition import read_sidecar
 
 _DESCRIPTION = "dataset_description.json"
@@ -89,9 +92,10 @@ def expected_memory(data_set: DataSet, participant: str, mask: Any) -> float:
     """Roughly the bytes that one participant's fit needs, from the headers and a mask."""
     try:
         runs = data_set.runs(participant, Notes())
-        images = [read_image(path) for path in runs["bold"]]
+        images = [open_image(path) for path in runs["bold"]]
         mask = mask or runs["mask"][0]
-        voxels = (read_image(mask).read() != 0).sum() if mask else math.prod(images[0].shape) / 2
+        usual = math.prod(images[0].shape) / (1 if isinstance(images[0], SurfaceData) else 2)
+        voxels = (open_one(mask, "mask").read() != 0).sum() if mask else usual
     except InputError:  # The fit will fail at once, and say why.
         return _BYTES_OF_A_PROCESS
     return _BYTES_OF_A_PROCESS + _BYTES_PER_VALUE * voxels * sum(one.volumes for one in images)
@@ -108,14 +112,14 @@ def fingerprint(runs: Mapping[str, Mapping[str, Sequence[Any]]], options: Mappin
     """Changes when a table, a sidecar, a file that a flag names, or the size of an image does."""
     digest = hashlib.sha256()
     for cell in (cell for own in runs.values() for column in own.values() for cell in column):
-        if isinstance(cell, Path):
-            path = existing(cell)
+        files = (cell.left, cell.right) if isinstance(cell, Hemispheres) else (cell,)
+        for path in (existing(file) for file in files if isinstance(file, Path)):
             digest.update(
                 read_bytes(path) if path.suffix == ".tsv" else b"%d" % path.stat().st_size
             )
     for image in (image for own in runs.values() for image in own["bold"]):
         digest.update(json.dumps(read_sidecar(image, options.get("sidecar"))).encode())
-    for source in (options[key] for key in FILE_OPTIONS if key in options):
+    for source in (one for key in FILE_OPTIONS for one in as_list(options.get(key, []))):
         for path in image_files(source):
             digest.update(read_bytes(path))
     if "participants" in options:

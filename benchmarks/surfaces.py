@@ -8,6 +8,7 @@ tasks. No default was chosen on either.
 
 import dataclasses
 import functools
+import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -122,40 +123,29 @@ def motor() -> None:
     print_table("The motor data", header, rows)
 
 
-def relabelled(recording: Cortex, seed: int) -> Cortex:
-    """Half of each condition's events, at random, as "a" and the rest as "b"."""
-    rng, events = np.random.default_rng(seed), []
-    for run in recording.events:
-        shuffled = run.iloc[rng.permutation(len(run))]
-        turn = shuffled.groupby("trial_type").cumcount() % 2
-        events.append(run.assign(trial_type=turn.map({0: "a", 1: "b"})))
-    return dataclasses.replace(recording, events=events)
-
-
 def null(designs: int = 20, methods: dict = METHODS) -> None:
     def rows() -> Iterator[list]:
         for recording in (motor_cortex(), attention_cortex()):
-            trials = [relabelled(recording, seed) for seed in range(designs)]
-            shares = {
-                ("relabelled", "nilearn"): [
-                    benjamini_hochberg(np.abs(nilearn_z(trial, "a - b"))).mean() for trial in trials
+            for kind, (label, method) in itertools.product(
+                ("made up", "relabelled"), methods.items()
+            ):
+                options = {"designs": designs, "method": method, "relabel": kind == "relabelled"}
+                shares = boldjax.sham(**recording.inputs(), **options).tables["sham"][
+                    "selected_fraction"
                 ]
-            }
-            for label, method in methods.items():
-                sham = boldjax.sham(**recording.inputs(), designs=designs, method=method)
-                shares["made up", label] = sham.tables["sham"]["selected_fraction"]
-                fits = (
-                    boldjax.fit(**trial.inputs(), contrasts={"c": "a - b"}, method=method)
-                    for trial in trials
-                )
-                shares["relabelled", label] = [
-                    np.mean(fit.values("sign", "c") != 0) for fit in fits
-                ]
-            for key, own in shares.items():
-                yield [recording.name, *key, np.sum(np.less_equal(own, CLEAN)), 100 * max(own)]
+                yield [recording.name, kind, label, np.sum(shares <= CLEAN), 100 * max(shares)]
+            shares = np.array(
+                [_glm_share(without_task(recording), seed) for seed in range(designs)]
+            )
+            yield [recording.name, "made up", "nilearn", np.sum(shares <= CLEAN), 100 * max(shares)]
 
     header = ["Data", "Designs", "Fit", f"Clean, of {designs}", "Worst %"]
     print_table("Vertices selected where there is nothing to find", header, rows())
+
+
+def _glm_share(source: Cortex, seed: int) -> float:
+    recording, _ = with_patches(source, (("block", "event")[seed % 2], 50, 0, "canonical"), seed)
+    return benjamini_hochberg(np.abs(nilearn_z(recording, "task"))).mean()
 
 
 def with_patches(source: Cortex, case: tuple, seed: int) -> tuple[Cortex, np.ndarray]:

@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to fit").add_argument
     add("--derivatives", type=Path, metavar="DIR", help="default: BIDS_DIR/derivatives/fmriprep")
     add("--task", metavar="T", help="needed if there are several")
-    add("--space", metavar="S", help="such as T1w or MNI152NLin6Asym:res-2")
+    add("--space", metavar="S", help="such as T1w, MNI152NLin6Asym:res-2, fsLR or fsaverage5")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "L"}
     add("--participant-label", "--participant_label", help="default: all", **several)
     add("--exclude-label", help="participants to leave out", **several)
@@ -147,7 +147,7 @@ def _design(arguments: argparse.Namespace) -> dict[str, Any]:
 def _filters(arguments: argparse.Namespace) -> dict[str, list[str]]:
     filters = {"ses": arguments.session_label, "run": arguments.run_label}
     for key, value in named_values(arguments.filter, "--filter", "ENTITY=VALUE").items():
-        if key in ("sub", "ses", "task", "run", "space", "res", "cohort"):
+        if key in ("sub", "ses", "task", "run", "space", "res", "den", "cohort"):
             raise InputError(
                 f"--filter is not for {key}. Use --participant-label, --session-label, --task, "
                 "--run or --space."

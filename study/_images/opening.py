@@ -105,5 +105,16 @@ def require_same_places(image: Image, reference: Image, *, whole: bool = True) -
     return image.on(wanted, places)
 
 
+def require_volume(image: Image) -> Image:
+    """Refuse surface data on behalf of the point-process models."""
+    if isinstance(image, SurfaceData):
+        raise InputError(
+            f"{image.label} holds surface data. 'peaks' and 'interaction' place points in a slice "
+            "or a volume and measure between them in straight lines, which a folded mesh does not "
+            "allow. Give volumes, or use 'boldjax population'."
+        )
+    return image
+
+
 def _is_nilearn(source: Any) -> bool:
     return hasattr(source, "mesh") and hasattr(getattr(source, "data", None), "parts")

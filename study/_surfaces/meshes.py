@@ -115,7 +115,8 @@ def _fsaverage5(wanted: list[Structure], label: str, notes: Notes) -> list[Any] 
 
 
 def _read_all(surface: Any) -> list[_Given]:
-    surface = getattr(surface, "parts", surface)  # nilearn's PolyMesh
+    if isinstance(getattr(surface, "parts", None), Mapping):  # nilearn's PolyMesh
+        surface = surface.parts
     if isinstance(surface, Mapping):
         return [_read(surface[side], f"{side} mesh") for side in SIDES if side in surface]
     sources = [

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._images.masks import read_mask
+from .._images.opening import require_volume
 from .._images.placement import note_doubtful_sides, space_on
 from .._images.reader import Image, read_image, require_same_grid
 from .._images.statistic_maps import _subject_names, label_or_none, open_maps, read_maps
@@ -69,7 +70,8 @@ def load_points(
     names = np.array(table.text("subject"), object)
     world = np.column_stack([table.numbers(axis) for axis in "xyz"])
     inside, grid = read_mask(mask, None, notes)
-    space = space_on(grid, inside)
+    space = space_on(require_volume(grid), inside)
+    assert isinstance(space, VoxelSpace)
     box = Box.around(space, grid.label)
     position, voxel = box.locate(world)
     kept = voxel >= 0

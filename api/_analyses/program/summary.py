@@ -28,7 +28,7 @@ from ...results._draws import (
     small_sites,
 )
 from ...results._findings import _number_of
-from ...study import InputError, Study, VoxelSpace
+from ...study import InputError, Study, SurfaceSpace, VoxelSpace
 from .problem import ProgramArguments
 
 _TRACED_PEAKS = 4
@@ -145,6 +145,8 @@ def _posterior(
 def _label(study: Study, voxel: int) -> str:
     if isinstance(study.space, VoxelSpace):
         return f"({', '.join(map(str, study.space.indices[voxel]))})"
+    if isinstance(study.space, SurfaceSpace):
+        return study.space.place_name(voxel)
     return str(study.space.names[voxel])
 
 

@@ -178,9 +178,10 @@ def test_what_is_no_run_is_refused(tmp_path, name, content, words):
     assert name in message
 
 
-def test_a_surface_is_refused_as_one(tmp_path):
+def test_an_empty_surface_is_refused(tmp_path):
     surface = saved(tmp_path / "bold.func.gii", nib.GiftiImage())
-    assert "surface data" in refusal(load_study, surface, EVENTS)
+    assert "has no arrays" in refusal(load_study, surface, EVENTS)
+    assert "surface data" in refusal(read_image, surface)
 
 
 def test_afni_images_are_read_and_minc_is_refused():
