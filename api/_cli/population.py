@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from .._analyses.population.settings import Population
 from .options import add_fdr_argument, add_inference_arguments, settings_from
 from .output import add_output_arguments, write_result
+from .reading import add_surface_argument
 
 if TYPE_CHECKING:
     from ..results import Result
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--mask", metavar="IMAGE", help="where to look (default: wherever most maps have values)"
     )
+    add_surface_argument(group.add_argument)
     add_design_arguments(parser)
     add_fdr_argument(parser.add_argument_group("maps"))
     add_inference_arguments(parser)
@@ -62,6 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
             formula=arguments.formula,
             names=arguments.name,
             mask=arguments.mask,
+            surface=arguments.surface,
             model=model,
             method=method,
             fdr=arguments.fdr,

@@ -14,9 +14,11 @@ from .._limits import require_memory
 from .._notes import Notes, counted
 from .._spaces.bounding_box import Box
 from .._spaces.space import VoxelSpace
+from .._surfaces.hemispheres import paired
 from .masks import read_mask
+from .opening import open_both_hemispheres, open_image, require_same_places, require_volume
 from .placement import note_doubtful_sides, space_on
-from .reader import Image, image_files, read_image, require_same_grid
+from .reader import Image, image_files
 
 _Z_SPREAD = (0.5, 5.0)  # the robust standard deviations that z maps have
 _LARGEST_Z = 50.0
@@ -53,7 +55,7 @@ def load_z_maps(sources: Any, mask: Any = None) -> ZMaps:
     images = open_maps(sources)
     for image in images:
         note_doubtful_sides(image, notes)
-    grid = images[0]
+    grid = require_volume(images[0])
     inside = np.ones(grid.shape, bool)
     if mask is not None:
         inside, grid = read_mask(mask, grid, notes)
@@ -74,6 +76,7 @@ def load_z_maps(sources: Any, mask: Any = None) -> ZMaps:
             image.label,
         )
     space = space_on(grid, inside)
+    assert isinstance(space, VoxelSpace)
     inputs = {"maps": [image.label for image in images], "mask": label_or_none(mask, "mask")}
     box = Box.around(space, grid.label)
     return ZMaps(_subject_names(images), values, space, box, inputs, notes.messages())
@@ -81,15 +84,15 @@ def load_z_maps(sources: Any, mask: Any = None) -> ZMaps:
 
 def open_maps(sources: Any, reference: Image | None = None) -> list[Image]:
     """Open every file of some paths, folders or patterns, all on one grid."""
-    listed = [
+    listed = paired(
         one
         for source in as_list(sources)
         for one in (image_files(source) if is_path(source) else [source])
-    ]
+    )
     if not listed:
         raise InputError("The list of maps is empty. Give one image per subject, or one 4D image.")
-    images = [read_image(one, what=f"map number {n}") for n, one in enumerate(listed, 1)]
-    return [require_same_grid(image, reference or images[0]) for image in images]
+    images = [open_image(one, what=f"map number {n}") for n, one in enumerate(listed, 1)]
+    return [require_same_places(image, reference or images[0]) for image in images]
 
 
 def read_maps(images: list[Image], inside: np.ndarray) -> np.ndarray:
@@ -104,7 +107,7 @@ def label_or_none(source: Any, what: str) -> str | None:
     """How the record of inputs names an optional image."""
     if source is None:
         return None
-    return ", ".join(read_image(one, what=what).label for one in as_list(source))
+    return ", ".join(one.label for one in open_both_hemispheres(source, what))
 
 
 def _covered(values: np.ndarray, places: list[str], is_masked: bool, notes: Notes) -> np.ndarray:

@@ -14,7 +14,9 @@ from .._images.placement import note_doubtful_sides, space_on
 from .._images.reader import Image
 from .._images.statistic_maps import label_or_none, open_maps
 from .._notes import Notes, counted, names
+from .._spaces.common_space import meshed
 from .._spaces.space import RegionSpace, Space
+from .._spaces.surface_space import SurfaceSpace
 from .._tables.reader import is_frame, places_in
 from .coverage import Patch, covered, stacked
 from .design import Design, plan_design
@@ -32,6 +34,7 @@ class Request(NamedTuple):
     formula: str | None
     coverage: float
     check_maps: bool
+    surface: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,6 +66,10 @@ def load_effect_maps(maps: Any, variances: Any, name: str, request: Request) -> 
     is_table = len(sources) == 1 and _is_table(sources[0])
     read = _read_tables if is_table else _read_images
     values, variance, design, space, inputs = read(sources, variances, request, notes)
+    if isinstance(space, SurfaceSpace):
+        space = meshed(space, request.surface, inputs["maps"][0], notes)
+    elif request.surface is not None:
+        raise InputError("--surface is for CIFTI or GIFTI maps, which these are not. Leave it out.")
     errors = None
     if variance is not None:
         if any((row < 0).any() for row in variance):

@@ -128,8 +128,8 @@ def test_arviz_opens_the_file_and_the_object(folder):
 
 
 def test_a_newer_format_is_neither_read_nor_overwritten(folder):
-    edit_summary(folder, format_version=2, maps="laid out anew")
-    with pytest.raises(InputError, match=r"format 2, from a newer boldjax.*Upgrade"):
+    edit_summary(folder, format_version=3, maps="laid out anew")
+    with pytest.raises(InputError, match=r"format 3, from a newer boldjax.*Upgrade"):
         boldjax.load(folder)
     with pytest.raises(InputError, match="newer boldjax"):
         made_up_result().save(folder, overwrite=True, report=False)

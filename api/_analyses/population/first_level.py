@@ -10,22 +10,20 @@ import numpy as np
 from ...results import Result, load
 from ...results._summary import SUMMARY
 from ...study import (
-    Image,
     InputError,
     RegionSpace,
     Space,
-    VoxelSpace,
-    read_image,
-    require_same_grid,
 )
 from ...study._files import as_list, is_path, matching, natural_key
 from ...study._images.masks import read_mask
+from ...study._images.opening import require_same_places
 from ...study._images.statistic_maps import label_or_none
 from ...study._notes import Notes, names, quoted
 from ...study._population.coverage import Patch, Shelf, covered, stacked
 from ...study._population.design import Design, plan_design
 from ...study._population.effect_maps import Request, Sample
 from ...study._population.origins import origin_of
+from ...study._spaces.common_space import numbered_image
 from ...study._tables.regions import keep_regions
 
 _SHRUNK = (
@@ -149,8 +147,8 @@ class _Frame:
     def __init__(self, label: str, result: Result, mask: Any, notes: Notes) -> None:
         self._label, self._space, self.units = label, result.space, result.units
         self._notes = notes
-        if isinstance(result.space, VoxelSpace):
-            self._grid = _numbered(label, result.space)
+        if not isinstance(result.space, RegionSpace):
+            self._grid = numbered_image(result.space, label)
             whole = np.ones(self._grid.shape, bool)
             self._inside = whole if mask is None else read_mask(mask, self._grid, notes)[0]
             self.size = int(self._inside.sum())
@@ -167,9 +165,9 @@ class _Frame:
                 f"{label} is in {result.units}, but {self._label} is in {self.units}. "
                 "Fit all subjects with the same scaling."
             )
-        if isinstance(space, VoxelSpace) and isinstance(first, VoxelSpace):
-            numbers = require_same_grid(_numbered(label, space), self._grid).read(self._inside)
-            return numbers[0].astype(int) - 1
+        if not isinstance(space, RegionSpace) and not isinstance(first, RegionSpace):
+            numbers = require_same_places(numbered_image(space, label), self._grid)
+            return numbers.read(self._inside)[0].astype(int) - 1
         if isinstance(space, RegionSpace) and isinstance(first, RegionSpace):
             place = {name: number for number, name in enumerate(space.names)}
             if place.keys() & set(first.names):
@@ -188,10 +186,6 @@ class _Frame:
         mask = self._inside.copy()
         mask[self._inside] = kept
         return self._space.with_mask(mask)
-
-
-def _numbered(label: str, space: VoxelSpace) -> Image:
-    return dataclasses.replace(read_image(space.image(np.arange(1, space.size + 1))), label=label)
 
 
 @dataclasses.dataclass

@@ -25,6 +25,7 @@ def fit_population(
     formula: str | None = None,
     names: str | Sequence[str] | None = None,
     mask: Any = None,
+    surface: Any = None,
     model: Population | None = None,
     method: Method | None = None,
     fdr: float = 0.05,
@@ -44,6 +45,7 @@ def fit_population(
         names: The results' conditions and contrasts to analyse (default: all). With ``maps``,
             what to call the effect (default: ``"effect"``).
         mask: Where to look. By default, wherever enough maps have a value.
+        surface: The meshes of CIFTI or GIFTI ``maps``, left then right. Results hold their own.
         model: The model's settings.
         method: :class:`MCMC` (the default) or :class:`VB`.
         fdr: The false discovery rate of the ``"active"`` and ``"sign"`` maps.
@@ -64,7 +66,7 @@ def fit_population(
         raise InputError(f"model must be boldjax.Population(), not {model!r}.")
     require_method(model.name, method, ("mcmc", "vb"))
     job = Job(seed=seed, fdr=fdr, progress=progress)
-    request = Request(mask, participants, formula, model.coverage, model.check_maps)
+    request = Request(mask, participants, formula, model.coverage, model.check_maps, surface)
     sample = _read(results, maps, variances, [names] if isinstance(names, str) else names, request)
     known = [*sample.warnings, *sample.design.warnings]
     if progress:
@@ -106,6 +108,8 @@ def _read(
     if results is not None:
         if variances is not None:
             raise InputError("--variances goes with --maps: results hold their own. Leave it out.")
+        if request.surface is not None:
+            raise InputError("--surface goes with --maps: results hold their own. Leave it out.")
         return load_results(results, list(dict.fromkeys(names or ())), request)
     if len(names or ()) > 1:
         raise InputError("Maps hold one effect, so --name takes one name. Fit each effect apart.")

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 import subprocess
@@ -124,6 +125,34 @@ def test_each_view_shows_its_own_side_the_right_way_round(home):
     pyplot.close(figure)
     assert [axes.get_xlabel() for axes in figure.axes[:4]] == list(views)
     assert [axes.get_xlabel()[:3] for axes in figure.axes[4:7]] == ["x =", "y =", "z ="]
+
+
+def test_point_process_models_say_why_they_refuse(home):
+    (path,) = files_of(home / "cifti", "effect", "tap")
+    assert "straight lines" in refusal(boldjax.find_peaks, [path])
+    units = pd.DataFrame({"subject": ["a", "b"], "x": 0, "y": 0, "z": 0})
+    assert "straight lines" in refusal(boldjax.fit_interaction, units, mask=path)
+
+
+def test_a_population_from_results_or_from_maps(home, tmp_path):
+    first, rng = boldjax.load(home / "gifti"), np.random.default_rng(0)
+    folders = []
+    for subject in range(8):
+        effect = 3 * TRUTH[:CORTEX] + rng.normal(0, 0.5, CORTEX)
+        stats = {"effect": effect, "estimate": effect, "estimate_se": np.full(CORTEX, 0.4)}
+        maps = [Map(stat, values, "tap") for stat, values in stats.items()]
+        result = dataclasses.replace(first, maps=maps, groups={}, entities=f"sub-{subject}")
+        folders.append(result.save(tmp_path / f"sub-{subject}", report=False))
+    quick = {"method": boldjax.VB()}
+    together = boldjax.fit_population(results=folders, **quick)
+    assert together.values("active", "tap")[TRUTH[:CORTEX]].all()
+    assert together.values("active", "tap")[~TRUTH[:CORTEX]].sum() < 6
+    quick |= {"maps": tmp_path / "sub-*/*estimate_*", "variances": tmp_path / "sub-*/*estimateSe_*"}
+    assert "no mesh" in refusal(boldjax.fit_population, **quick)
+    from_maps = boldjax.fit_population(**quick, surface=made.write_meshes(tmp_path))
+    np.testing.assert_allclose(
+        from_maps.values("effect"), together.values("effect", "tap"), atol=1e-3
+    )
 
 
 @pytest.mark.skipif(not shutil.which("wb_command"), reason="needs Connectome Workbench")
