@@ -40,13 +40,17 @@ RELABELLINGS = 8  # per data set and ratio
 
 
 def fit(
-    study: Study, method: str, weights: np.ndarray | None = None, model: object = None
+    study: Study,
+    method: str,
+    weights: np.ndarray | None = None,
+    model: object = None,
+    **job: object,
 ) -> boldjax.Result:
     """Fit with the defaults; the weights are the contrast ``"tested"``."""
     tested = (
         {} if weights is None else {"tested": dict(zip(study.conditions, weights, strict=True))}
     )
-    return fit_loaded(study, model or boldjax.SpikeSlab(), METHODS[method], tested, Job())
+    return fit_loaded(study, model or boldjax.SpikeSlab(), METHODS[method], tested, Job(**job))
 
 
 def coverage(result: boldjax.Result, truth: np.ndarray | float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Contrasts and many conditions in simulated noise, beside nilearn's AR(1) GLM.
 
-python -m benchmarks.contrasts_simulated [equal] [many] [scale]
+python -m benchmarks.contrasts_simulated [equal] [many] [scale] [prior_map]
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ import itertools
 import jax
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 import boldjax
 from boldjax.models.hrf import regressors
@@ -20,7 +21,7 @@ from ._peers import benjamini_hochberg, false_share, glm_z
 from .contrasts import METHODS, coverage, fit
 
 SCANS, TR = 300, 2.0
-REPLICATES = 10
+REPLICATES = 6
 GRIDS = {"slice": (30, 30, 1), "volume": (14, 14, 10)}
 
 
@@ -140,5 +141,29 @@ def scale() -> None:
     print_table("One scale", ["Model", "effect", "estimate"], rows)
 
 
+def prior_map() -> None:
+    """A difference of two standard errors, with a blurred map of its area, or of another."""
+    rows, weights, shape = [], np.array([1.0, -1.0]), GRIDS["volume"]
+    both, alone = two_areas(shape)
+    areas = {"none": None, "right": alone, "wrong": both}
+    for seed in range(100, 100 + REPLICATES):
+        rng = np.random.default_rng(seed)
+        study = noise_study(seed, shape, trials(rng, rng.permutation(np.arange(80) % 2), 7.0))
+        study = with_effects(
+            study, 2 * standard_error(study, weights) * np.stack([both | alone, both])
+        )
+        for (name, area), method in itertools.product(areas.items(), METHODS):
+            blurred = (
+                None
+                if area is None
+                else ndimage.gaussian_filter(1.0 * area.reshape(shape), 1).ravel()
+            )
+            selected = fit(study, method, weights, prior_map=blurred).values("sign", "tested") != 0
+            rows.append([name, method, selected[alone].mean(), false_share(selected, alone)])
+    table = pd.DataFrame(rows, columns=["Prior map", "Method", "Power", "FDP"])
+    means = table.groupby(["Prior map", "Method"]).mean().reset_index()
+    print_table(f"Prior maps, means of {REPLICATES}", list(means), means.to_numpy().tolist())
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, equal=equal, many=many, scale=scale)
+    run_parts(__doc__, equal=equal, many=many, scale=scale, prior_map=prior_map)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from ..models._threads import usable_cores
 from ._progress import progress_bar
 from .checkpoint import Checkpoint, fingerprint
 
@@ -286,7 +286,7 @@ def _run_to(
                 if store is not None and store.is_due():
                     pause.set()
 
-    with ThreadPoolExecutor(min(len(running), _usable_cores())) as pool:
+    with ThreadPoolExecutor(min(len(running), usable_cores())) as pool:
         while any(chain.sweeps < end for chain in running):
             pause.clear()
             try:
@@ -295,11 +295,6 @@ def _run_to(
                 pause.set()  # an interrupt must not wait for the chains to finish
             if store is not None and store.is_due():
                 store.save({"target": draws, "chains": [_stow(chain) for chain in running]})
-
-
-def _usable_cores() -> int:
-    """A batch job may have been given only some of the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _stow(chain: _Chain) -> dict[str, Any]:

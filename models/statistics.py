@@ -12,6 +12,7 @@ import numpy as np
 
 from ..wavelets import max_levels, scale_index
 from ..wavelets._host import dwt_columns
+from ._threads import side_by_side
 from .hrf import Timing, regressors
 
 __all__ = ["RunData", "Statistics", "delay_basis", "delay_grid", "reduce_runs", "run_designs"]
@@ -124,15 +125,7 @@ def reduce_runs(
             gram[level] += by_delay[:, span].swapaxes(1, 2) @ by_delay[:, span]
             dof[level] += np.sum(1 - np.sum(nuisance[span] ** 2, axis=1))
 
-        nuisance, columns = nuisance.astype(np.float32), columns.astype(np.float32)
-        width = max(64, _CHUNK // scans)
-        for first in range(0, voxels, width):
-            chunk = slice(first, first + width)
-            series = dwt_columns(np.asarray(run.series[:, chunk], np.float32), wavelet)
-            series -= nuisance @ (nuisance.T @ series)
-            for level, span in spans.items():
-                energy[level, chunk] += np.einsum("tv,tv->v", series[span], series[span])
-                cross[level, :, chunk] += columns[span].T @ series[span]
+        _add_sums(energy, cross, run.series, nuisance, columns, spans, wavelet)
 
     return Statistics(
         energy,
@@ -141,6 +134,30 @@ def reduce_runs(
         basis.astype(np.float32),
         np.maximum(dof, 0.0).astype(np.float32),
     )
+
+
+def _add_sums(
+    energy: np.ndarray,
+    cross: np.ndarray,
+    series: np.ndarray,
+    nuisance: np.ndarray,
+    columns: np.ndarray,
+    spans: dict[int, slice],
+    wavelet: str,
+) -> None:
+    """Add one run's yᵀy and xᵀy, a chunk of voxels at a time."""
+    nuisance, columns = nuisance.astype(np.float32), columns.astype(np.float32)
+    width = max(64, _CHUNK // len(series))
+
+    def add(first: int) -> None:
+        chunk = slice(first, first + width)
+        own = dwt_columns(np.asarray(series[:, chunk], np.float32), wavelet)
+        own -= nuisance @ (nuisance.T @ own)
+        for level, span in spans.items():
+            energy[level, chunk] += np.einsum("tv,tv->v", own[span], own[span])
+            cross[level, :, chunk] += columns[span].T @ own[span]
+
+    side_by_side(add, range(0, series.shape[1], width))
 
 
 def _transform(columns: np.ndarray, wavelet: str) -> np.ndarray:

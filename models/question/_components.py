@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...wavelets._host import dwt_columns
+from .._threads import side_by_side
 from ..statistics import RunData, level_spans
 from ._scores import Scores, moderated
 
@@ -113,19 +114,21 @@ def find_components(
     rows, every = _null_rows(level), sampled(size).step
     first, _, step = voxels.indices(scores.noise.shape[1])
     loadings = np.empty((basis.shape[1], size), np.float32)
-    energy, kept = np.empty_like(noise), []
+    energy = np.empty_like(noise)
     width = every * max(64, _CHUNK // len(level) // every)
-    for start in range(0, size, width):
+
+    def project(start: int) -> np.ndarray:
         own = slice(start, start + width)
         left = residuals(slice(first + start * step, first + (start + width) * step, step))
         loadings[:, own] = weigh @ left
         left -= courses @ loadings[:, own]
         energy[:, own] = in_level @ left**2
-        kept.append(left[rows, ::every] / np.sqrt(noise[level[rows], own][:, ::every]))
+        null = left[rows, ::every] / np.sqrt(noise[:, own][level[rows], ::every])
+        return np.clip(np.round(_STEPS_PER_SD * null), -127, 127).astype(np.int8)
 
+    null_maps = np.hstack(side_by_side(project, range(0, size, width)))
     dof = np.maximum(scores.dof - in_level @ np.sum(basis**2, axis=1), 1e-3)
     usual_share = (np.mean(energy / noise, axis=1) + 1) / (dof + 1)
-    null_maps = np.clip(np.round(_STEPS_PER_SD * np.hstack(kept)), -127, 127).astype(np.int8)
     return Components(
         loadings,
         np.einsum("lt,tj,tk->ljk", in_level, courses, courses, optimize=True)

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._threads import side_by_side
 from ..statistics import Statistics
 
+_CHUNK = 2048  # voxels
 _WIDE = 1e5  # the wide prior's variance, over that of an effect fitted alone
 
 
@@ -47,25 +49,28 @@ def wide_precision(precision: np.ndarray) -> np.ndarray:
 
 
 def members_of(index: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each value of (voxels,) integers, with the voxels that have it."""
+    """Each value of (voxels,) integers, with the voxels that have it, a few at a time."""
     order = np.argsort(index, kind="stable")
     values, starts = np.unique(index[order], return_index=True)
-    return zip(values.tolist(), np.split(order, starts[1:]), strict=True)
+    for value, members in zip(values.tolist(), np.split(order, starts[1:]), strict=True):
+        for first in range(0, len(members), _CHUNK):
+            yield value, members[first : first + _CHUNK]
 
 
 def regress(
     statistics: Statistics, weights: np.ndarray, memory: np.ndarray, delay: np.ndarray
 ) -> Regression:
-    """Fit every voxel, given (points, levels) weights and (voxels,) indices of α and of λ."""
+    """Fit roots voxel, given (points, levels) weights and (voxels,) indices of α and of λ."""
     levels, conditions, _, voxels = statistics.cross.shape
     delays = len(statistics.basis)
     estimate = np.empty((conditions, voxels), np.float32)
     residual, left = np.empty((2, levels, voxels), np.float32)
-    for cell, members in members_of(memory.astype(int) * delays + delay):
-        point, at = divmod(cell, delays)
+
+    def fit(part: tuple[int, np.ndarray]) -> None:
+        (point, at), members = divmod(part[0], delays), part[1]
         gram = statistics.gram[:, at].astype(float)
         covariance = wide_covariance(gram, weights[point])
-        cross = (statistics.basis[at] @ statistics.cross[..., members]).astype(float)
+        cross = (statistics.basis[at] @ np.take(statistics.cross, members, axis=-1)).astype(float)
         own = covariance @ np.tensordot(weights[point], cross, 1)
         estimate[:, members] = own
         energy = statistics.energy[:, members]
@@ -73,6 +78,8 @@ def regress(
         residual[:, members] = np.maximum(unexplained, 1e-7 * energy)
         leverage = weights[point] * np.sum(gram * covariance, axis=(1, 2))
         left[:, members] = np.maximum(statistics.dof - leverage, 1e-3)[:, None]
+
+    side_by_side(fit, members_of(memory.astype(int) * delays + delay))
     dof = left.mean(axis=1, dtype=float)
     return Regression(estimate, residual * (dof[:, None] / left).astype(np.float32), dof)
 
@@ -83,11 +90,20 @@ def explained_by_delay(
     """The (delays, voxels) weighted energy that the conditions explain, and the (voxels,) whole."""
     explained = np.empty((len(statistics.basis), len(memory)), np.float32)
     whole = np.empty(len(memory), np.float32)
-    for point, members in members_of(memory):
+    roots = {
+        point: np.linalg.cholesky(wide_covariance(statistics.gram, weights[point])).astype(
+            np.float32
+        )
+        for point in np.unique(memory).tolist()
+    }
+
+    def explain(part: tuple[int, np.ndarray]) -> None:
+        point, members = part
         own = weights[point].astype(np.float32)
-        roots = np.linalg.cholesky(wide_covariance(statistics.gram, own)).astype(np.float32)
-        cross = np.tensordot(own, statistics.cross[..., members], 1)
-        for at, (basis, root) in enumerate(zip(statistics.basis, roots, strict=True)):
+        cross = np.tensordot(own, np.take(statistics.cross, members, axis=-1), 1)
+        for at, (basis, root) in enumerate(zip(statistics.basis, roots[point], strict=True)):
             explained[at, members] = np.sum((root.T @ (basis @ cross)) ** 2, axis=0)
         whole[members] = own @ statistics.energy[:, members]
+
+    side_by_side(explain, members_of(memory))
     return explained, whole

@@ -179,14 +179,14 @@ class Estimator:
         for at in np.unique(self._delay):
             own = self._delay == at
             shares[own] = np.sum(solved[own] @ self.scores.gram[:, at] * solved[own], axis=-1).T
-        return np.take(np.maximum(shares * self._weights**2, 0).T, self._cell, axis=1)
+        return np.take(np.float32(np.maximum(shares * self._weights**2, 0).T), self._cell, axis=1)
 
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (voxels,) estimate and variance; both 0 if the design cannot estimate it."""
         if not self.is_estimable(weights):
             return np.zeros(len(self._cell)), np.zeros(len(self._cell))
         used = np.flatnonzero(weights)
-        variance = np.einsum("lv,lv->v", self.level_shares(weights), self.scores.noise)
+        variance = np.einsum("lv,lv->v", self.level_shares(weights), self.scores.noise, dtype=float)
         return weights[used] @ self.scores.estimate[used], variance
 
     def strength(self) -> np.ndarray:

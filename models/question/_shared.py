@@ -48,7 +48,7 @@ def correct(
     if not len(components.loadings):
         return Corrected(estimate, variance, 1.0, 1.0)
     some = sampled(len(estimate))
-    local = np.einsum("lv,lv->v", level_shares, components.local)
+    local = np.einsum("lv,lv->v", level_shares, components.local, dtype=float)
     usual_shares = np.median(level_shares[:, some], axis=1)
     loadings, strength = _unit_loadings(components, usual_shares, np.sqrt(local), some)
     z = estimate / np.sqrt(local)

@@ -38,9 +38,10 @@ def test_regions():
 
 
 @pytest.mark.parametrize("kind", ["voxels", "regions"])
-def test_they_take_new_contrasts_and_reports(kind, tmp_path):
+def test_they_take_new_contrasts_and_reports(kind, tmp_path, capsys):
     folder = shutil.copytree(FOLDERS / kind, tmp_path / kind)
     assert main(["contrast", str(folder), "again=face - `left hand`"]) == 0
+    assert "needs a refit" in capsys.readouterr().err
     result, expected = boldjax.load(folder), boldjax.load(FOLDERS / kind)
     for stat in ("probability", "active", "effect", "effect_sd"):
         np.testing.assert_allclose(result.values(stat, "again"), expected.values(stat, "faces"))

@@ -20,10 +20,12 @@ class QuestionChains(NamedTuple):
     effect: np.ndarray
 
 
-def chains_of(asked: Asked, watched: np.ndarray, rng: np.random.Generator) -> QuestionChains | None:
+def chains_of(
+    asked: Asked, watched: np.ndarray | None, rng: np.random.Generator
+) -> QuestionChains | None:
     """Complete the indicators' draws with the effects'; ``None`` if nothing was sampled."""
     found, question = asked.indicators, asked.question
-    if asked.prior is None or found is None or found.watched is None:
+    if asked.prior is None or found is None or found.watched is None or watched is None:
         return None
     assert found.active_voxels is not None and found.log_density is not None
     scores = question.cleaned[0, watched], question.cleaned_variance[0, watched]

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..._forking import refuse_forked_jax
+from ...models._threads import one_blas_thread
 from ...models.question._components import Components
 from ...models.question._scores import Scores
 from ...results._contrasts import Answer, posterior_maps
@@ -80,7 +81,8 @@ def answer_from(
         refuse_forked_jax()
         graph, asking = Graph(**_fields("graph", effects)), Asking.from_json(effects.asking)
         prior_map = effects["prior_map"].values if "prior_map" in effects else None
-        asked = ask(subject.question(weights), graph, asking, prior_map)
+        with one_blas_thread():  # as in the fit
+            asked = ask(subject.question(weights), graph, asking, prior_map)
         return asked.answer(name, fdr, is_condition=False)
     is_gaussian = "draws" not in effects
     widening = subject.shared_noise(weights)[0] if is_gaussian else 1.0

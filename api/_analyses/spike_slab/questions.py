@@ -8,13 +8,14 @@ import xarray as xr
 from ..._job import Job
 from ..._methods import MCMC, Method
 from ...inference._progress import progress_bar
+from ...models._threads import side_by_side
 from ...models.question._learning import likelihood_weight
 from ...models.question._prior_map import standardised
 from ...models.question._scores import with_noise
 from ...results import Map, diagnose
 from ...results._contrasts import Answer
 from ...study import Study
-from ..question.chains import chain_groups, chains_of
+from ..question.chains import QuestionChains, chain_groups, chains_of
 from ..question.fitting import ask
 from ..question.settings import Asking
 from ..question.stored import subject_of, with_questions, with_scores
@@ -53,25 +54,38 @@ def ask_all(
     effects = with_scores(effects, scores, components)
     effects = with_questions(effects, problem.graph, asking, prior_map)
 
-    subject, rng = subject_of(effects), np.random.default_rng(job.seed)
+    subject = subject_of(effects)
     watched = np.array(job.traced, int) if isinstance(method, MCMC) else None
     questions = {**dict(zip(names, np.eye(len(names)), strict=True)), **contrasts}
-    answers: dict[str, Answer] = {}
-    chains, settled = {}, []
-    for name in progress_bar(questions, "Conditions and contrasts", disable=not job.progress):
+    bar = progress_bar(
+        None, "Conditions and contrasts", total=len(questions), disable=not job.progress
+    )
+
+    def answer(numbered: tuple[int, str]) -> tuple[Answer, QuestionChains | None, bool]:
+        number, name = numbered
         asked = ask(subject.question(questions[name]), problem.graph, asking, prior_map, watched)
-        answers[name] = asked.answer(name, job.fdr, is_condition=name in names)
-        settled.append(asked.indicators is None or asked.indicators.converged)
-        if watched is not None:
-            chains[name] = chains_of(asked, watched, rng)
+        bar.update()
+        return (
+            asked.answer(name, job.fdr, is_condition=name in names),
+            chains_of(asked, watched, np.random.default_rng([job.seed, number])),
+            asked.indicators is None or asked.indicators.converged,
+        )
+
+    with bar:
+        cores = method.chains if isinstance(method, MCMC) else 1
+        found = side_by_side(answer, enumerate(questions), cores)
+    answers, chains, settled = (
+        dict(zip(questions, own, strict=True)) for own in zip(*found, strict=True)
+    )
 
     mean = [_values(answers[name].maps, "effect") for name in names]
     effects["mean"] = (("condition", "voxel"), np.array(mean))
     if watched is None:
-        converged = noise.diagnostics["converged"] and all(settled)
+        converged = noise.diagnostics["converged"] and all(settled.values())
         groups, diagnostics = noise.groups, {**noise.diagnostics, "converged": converged}
     else:
         delays = problem.reduced.delays, problem.wide.delay_probability[:, watched]
+        rng = np.random.default_rng(job.seed)
         groups = chain_groups(
             noise.groups["posterior"]["clusters"].values, chains, names, *delays, rng
         )
