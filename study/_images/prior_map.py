@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._spaces.common_space import numbered_image
 from .._spaces.space import Space, VoxelSpace
+from .._spaces.surface_space import SurfaceSpace
+from .opening import open_one, require_same_places
 from .reader import read_image
 
 
@@ -15,10 +18,12 @@ def read_prior_map(source: Any, space: Space) -> np.ndarray:
         label, values = "The prior map", np.nan_to_num(source, posinf=0, neginf=0).astype(float)
     elif isinstance(space, VoxelSpace):
         label, values = _interpolated(source, space)
+    elif isinstance(space, SurfaceSpace):
+        label, values = _on_surface(source, space)
     else:
         raise InputError(
-            f"--prior-map takes a volume, but the data are not one. In Python, give prior_map an "
-            f"array with one value for each of the {space.size} places."
+            f"--prior-map takes an image, but the data are regions. In Python, give prior_map an "
+            f"array with one value for each of the {space.size} regions."
         )
     if np.ptp(values) <= 1e-6 * np.abs(values).max():
         raise InputError(
@@ -26,6 +31,14 @@ def read_prior_map(source: Any, space: Space) -> np.ndarray:
             "that is registered to the scans, and is higher where activation is likelier."
         )
     return values
+
+
+def _on_surface(source: Any, space: SurfaceSpace) -> tuple[str, np.ndarray]:
+    image = open_one(source, "prior map")
+    image = require_same_places(image, numbered_image(space, "the fit"), whole=False)
+    if image.volumes > 1:
+        raise InputError(f"{image.label} has {image.volumes} maps. Give one prior map.")
+    return image.label, np.nan_to_num(image.read(space.mask)[0], posinf=0, neginf=0).astype(float)
 
 
 def _interpolated(source: Any, space: VoxelSpace) -> tuple[str, np.ndarray]:
