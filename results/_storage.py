@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import operator
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -170,11 +171,16 @@ def _write_maps(result: Findings, folder: Path) -> list[list[str]]:
     if isinstance(space, SurfaceSpace):
         return write_surface_maps(space, maps, result.entities, folder)
     files = map_file_names(maps, result.entities)
-    for one, file in zip(maps, files, strict=True):
+
+    def write(one: Map, file: str) -> list[str]:
         # The zeros around the brain are all that compresses, and a fast level finds them.
         with igzip.IGzipFile(folder / file, "wb", compresslevel=1, mtime=0) as stream:
             space.image(one.values).to_stream(stream)
-    return [[file] for file in files]
+        return [file]
+
+    # Deflating releases the GIL. Maps in time are too large to hold two.
+    with ThreadPoolExecutor(2 if all(one.values.ndim == 1 for one in maps) else 1) as pool:
+        return list(pool.map(write, maps, files))
 
 
 def _read_map(folder: Path, files: list[str], space: VoxelSpace | SurfaceSpace) -> np.ndarray:

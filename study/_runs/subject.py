@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
 import numpy as np
@@ -29,6 +30,7 @@ from .cleaning import (
 )
 
 PERCENT, UNSCALED = "% signal change", "data units"
+_READERS = 2
 _COPIES_IN_MEMORY = 2  # The models hold a transformed copy of the series.
 
 
@@ -95,9 +97,12 @@ def read_runs(
     ``allowed`` (voxels,) narrows the voxels that are read to one subject's own mask.
     """
     allowed = np.ones(frame.source.size, bool) if allowed is None else allowed
-    series, moments = zip(
-        *(_read_run(plan, frame, allowed, reading) for plan in plans), strict=True
-    )
+    # Inflating a volume releases the GIL. Runs that are to be averaged are too large to hold two.
+    is_shared = isinstance(frame.space, VoxelSpace) and len(plans) > 1
+    with ThreadPoolExecutor(_READERS) as pool:
+        each: Any = pool.map if is_shared else map
+        read = each(lambda plan: _read_run(plan, frame, allowed, reading), plans)
+        series, moments = zip(*read, strict=True)
     expected = allowed if frame.member is None else np.ones(frame.space.size, bool)
     valid = np.logical_and.reduce([own.varies for own in moments])
     _report(expected & ~valid, frame.space, "constant, NaN or infinite in a run", notes)
