@@ -50,7 +50,8 @@ class Cortex(Recording):
             values[self.inside] = series.T
             halves = dict(zip(parts, np.split(values, len(parts)), strict=True))
             runs.append(SurfaceImage(self.mask.mesh, halves))
-        return {**super().inputs(), "bold": runs}
+        confounds = self.confounds if self.confounds[0].size else None
+        return {**super().inputs(), "bold": runs, "confounds": confounds}
 
     @functools.cached_property
     def distances(self) -> sparse.csr_array:
