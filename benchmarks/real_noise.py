@@ -33,7 +33,8 @@ from ._real_noise import (
 FITS = {
     "spike-slab, MCMC": (boldjax.SpikeSlab(), boldjax.MCMC()),
     "spike-slab, VB": (boldjax.SpikeSlab(), boldjax.VB()),
-    "spatial, MCMC": (boldjax.Spatial(), boldjax.MCMC()),
+    "spike-slab as a question, VB": (boldjax.SpikeSlab(indicators="question"), boldjax.VB()),
+    "spatial, SVI": (boldjax.Spatial(), boldjax.SVI()),
 }
 GLMS = {"nilearn": None, "nilearn, 6 mm": 6.0}
 DIAGRAM = Path(__file__).parents[1] / "docs" / "images" / "reliability.png"

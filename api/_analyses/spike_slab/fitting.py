@@ -14,7 +14,7 @@ from ...results import (
     Result,
 )
 from ...results._traces import traced_places
-from ...study import Study
+from ...study import Study, SurfaceSpace
 from .estimates import Estimates
 from .joint import read_posterior
 from .optimising import optimise
@@ -30,10 +30,8 @@ def fit_study(
 ) -> Result:
     """Fit one subject. ``contrasts`` maps each name to its weights, or to rows of them."""
     block_size = method.batch_size if isinstance(method, SVI) else None
-    if model.sampler == "paper":
-        model = dataclasses.replace(model, indicators="joint")
     problem: Problem | NoiseProblem
-    if model.indicators == "joint" or (len(study.conditions) == 1 and job.prior_map is None):
+    if _is_joint(study, model, job):
         problem = build_problem(study, model, block_size)
         job = _tracing_strongest(study, problem.scores, method, job)
         estimates = estimate(problem.target, study.conditions, model, method, job)
@@ -44,6 +42,14 @@ def fit_study(
         job = _tracing_strongest(study, problem.wide.scores, method, job)
         outcome = ask_all(study, problem, noise, model, method, contrasts, job)
     return assemble(study, problem, outcome, model, method, job)
+
+
+def _is_joint(study: Study, model: SpikeSlab, job: Job) -> bool:
+    if model.indicators is not None or model.sampler == "paper":
+        return model.indicators != "question"
+    # Surface data are so smooth that shared noise must be taken out, as only questions do.
+    is_smooth = isinstance(study.space, SurfaceSpace) and model.shared_noise
+    return len(study.conditions) == 1 and job.prior_map is None and not is_smooth
 
 
 def _tracing_strongest(study: Study, scores: Scores, method: Method, job: Job) -> Job:

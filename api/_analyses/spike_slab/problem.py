@@ -19,6 +19,7 @@ from ..question.scoring import Reduced, reduce_study
 from .settings import SpikeSlab
 
 _MEMORY_POINTS = 256
+_USUAL_INFLATION = 1.1  # of a map by shared noise, which the default weight allows for already
 _NEVER = -30.0  # log odds
 _FEWEST_SPARE_SCANS = 3
 
@@ -57,7 +58,8 @@ def build_problem(study: Study, model: SpikeSlab, block_size: int | None = None)
         sample = summary_sample(study.space.size)
         subject = Subject(scores, reduced.components(study, scores, graph, sample), sample)
         inflation = np.mean([subject.shared_noise(row)[1] for row in np.eye(conditions)])
-        model = dataclasses.replace(model, likelihood_weight=model.likelihood_weight / inflation**2)
+        weight = model.likelihood_weight / max(float(inflation) / _USUAL_INFLATION, 1) ** 2
+        model = dataclasses.replace(model, likelihood_weight=weight)
 
     pilot = fit_pilot(reduced.statistics, _memory_grid(model)[0], _has_free_levels(model))
     degree = np.count_nonzero(graph.neighbours < study.space.size) / study.space.size

@@ -20,9 +20,10 @@ class SpikeSlab(ActivationModel):
     the response, the noise and the slab are listed in its base classes and in docs/spike-slab.md.
 
     Attributes:
-        indicators: With several conditions: each condition and each contrast is a ``"question"``
-            with indicators of its own, or all conditions' are ``"joint"`` in one posterior, whose
-            contrasts cannot be trusted. With one condition, both are the paper's model.
+        indicators: Each condition and each contrast is a ``"question"`` with indicators of its own,
+            or all conditions' are ``"joint"`` in one posterior, as in the paper. ``None`` takes
+            questions, but for a lone condition in volumes or regions. Contrasts of several
+            conditions cannot be trusted under joint indicators.
         shared_noise: Whether to allow for noise that many voxels share.
         coupling: e, what each active neighbour adds to a voxel's log odds of activation.
         noise: ``"white"`` fixes the memory α at 0.
@@ -43,7 +44,7 @@ class SpikeSlab(ActivationModel):
     concentration: float = 1.0
     clusters: int = 32
     sampler: Literal["gibbs", "paper"] = "gibbs"
-    indicators: Literal["question", "joint"] = "question"
+    indicators: Literal["question", "joint"] | None = None
     shared_noise: bool = True
 
     def _check(self) -> None:
@@ -51,6 +52,8 @@ class SpikeSlab(ActivationModel):
         self._require_above(0, "coupling", or_equal=True)
         self._require_above(0, "concentration")
         self._require_at_most(coupling=10)
+        if self.sampler == "paper" and self.indicators == "question":
+            raise InputError("sampler=paper knows only joint indicators. Leave out indicators.")
         if self.clusters % 2 or not 2 <= self.clusters <= _MOST_CLUSTERS:
             raise InputError(
                 f"clusters must be an even number from 2 to {_MOST_CLUSTERS}, not {self.clusters}: "

@@ -84,14 +84,17 @@ def test_joint_indicators_warn_of_their_contrasts(study):
     assert result.values("estimate_se", "d").min() > 0
 
 
-def test_one_condition_is_the_papers_model_under_either_setting(study):
+def test_one_condition_is_the_papers_model(study):
     series, events = study
     fits = [
         fit(series, events.assign(trial_type="task"), model=boldjax.SpikeSlab(indicators=own))
-        for own in ("question", "joint")
+        for own in (None, "joint", "question")
     ]
     for stat in STATS:
-        assert np.array_equal(*(result.values(stat) for result in fits))
+        assert np.array_equal(fits[0].values(stat), fits[1].values(stat))
+    for result in fits[1:]:
+        assert result.values("active")[BOTH | ALONE].mean() > 0.95
+    np.testing.assert_allclose(*(one.values("effect")[BOTH].mean() for one in fits[1:]), rtol=0.05)
 
 
 def test_a_condition_that_the_scans_cannot_show_is_empty_and_harms_no_other(study):
