@@ -116,7 +116,7 @@ def _select(effects: xr.Dataset, doubt: np.ndarray, fdr: float) -> np.ndarray:
 
 def _share_not_zero(effects: xr.Dataset, rows: np.ndarray) -> np.ndarray:
     draws = effects["draws"].values
-    return np.mean([np.any(rows @ draw, axis=0) for draw in draws], axis=0, dtype=np.float32)
+    return np.array([np.any(rows @ draw, axis=0) for draw in draws]).mean(0).astype(np.float32)
 
 
 def _moments(effects: xr.Dataset, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -62,7 +62,7 @@ def mixture_means(sites: Sites, delays: np.ndarray, memories: np.ndarray) -> dic
         indexes("memory", len(memories))
         and indexes("cluster", sites["memory"].shape[-1])
         and sites["cluster"].shape == by_voxel
-        and np.shape(sites.get("variance")) == sites["memory"].shape
+        and np.shape(sites.get("variance", ())) == sites["memory"].shape
     ):
         variance, memory = (
             np.take_along_axis(sites[name], sites["cluster"], -1) for name in ("variance", "memory")

@@ -36,7 +36,8 @@ def run(arguments: argparse.Namespace) -> None:
     if anatomy := anatomy_from(arguments):
         result.groups |= anatomy.groups(result.space)
     # Only this command's own warnings are printed, but each time, even if they are on record.
-    earlier_warnings, result.warnings = result.warnings, ()
+    earlier_warnings = result.warnings
+    result.warnings = earlier_warnings[:0]
     for name, expression in contrasts.items():
         earlier = result.contrasts.get(name, expression)
         if earlier.strip() != expression.strip() and not arguments.overwrite:

@@ -136,7 +136,7 @@ def find_components(
         moderated(energy, dof, noise * usual_share[:, None], trust=5.0),
         null_maps,
         level[rows],
-        np.float64(_smoothness(residuals, neighbours, scale)),
+        np.array(_smoothness(residuals, neighbours, scale)),
     )
 
 
@@ -158,7 +158,7 @@ def _principal_courses(residuals: Residuals, scale: np.ndarray) -> np.ndarray:
     sample = residuals(some)
     white = _unit_columns(sample / np.sqrt(scores.noise[:, some])[residuals.level])
     edge = (1 + np.sqrt(white.shape[1] / dof)) ** 2  # Marchenko and Pastur's largest eigenvalue
-    count = np.count_nonzero(_leading(white, most)[0] > _ABOVE_CHANCE * edge)
+    count = int(np.sum(_leading(white, most)[0] > _ABOVE_CHANCE * edge))
     return _leading(_unit_columns(sample * scale), count)[1]
 
 

@@ -72,7 +72,7 @@ def result_from_draws(
     probability, mean, covariance, spread, kept = effect_moments(sites, _KEPT_DRAWS)
     active = np.array([select_fdr(one, fdr) for one in probability])
     clarity = np.max(active * np.abs(mean) / np.maximum(spread, 1e-30), axis=0)
-    peaks = find_peak_voxels(study.space, clarity, active.any(axis=0), _TRACED_PEAKS)
+    peaks = find_peak_voxels(study.space, clarity, active.sum(axis=0) > 0, _TRACED_PEAKS)
     means = mixture_means(sites, prior.delays, prior.memory)
     traced = list(dict.fromkeys([*named, *peaks.tolist()]))
     posterior = _posterior(sites, study, traced, prior.delays if "delay" in means else None)

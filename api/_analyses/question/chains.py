@@ -15,7 +15,7 @@ from .fitting import Asked
 class QuestionChains(NamedTuple):
     """(chains, draws) counts and log densities, and (chains, draws, places) effects."""
 
-    count: np.ndarray
+    active: np.ndarray
     log_density: np.ndarray
     effect: np.ndarray
 
@@ -55,7 +55,7 @@ def chain_groups(
     zeros = np.zeros_like(clusters)
     nothing = QuestionChains(zeros, zeros, np.zeros((*zeros.shape, delay_probability.shape[1])))
     every = {name: own or nothing for name, own in chains.items()}
-    draws = min(own.count.shape[1] for own in (nothing, *every.values()))
+    draws = min(own.active.shape[1] for own in (nothing, *every.values()))
 
     def thinned(values: np.ndarray) -> np.ndarray:
         return values[:, np.linspace(0, values.shape[1] - 1, draws).round().astype(int)]
@@ -65,7 +65,7 @@ def chain_groups(
 
     chance = delay_probability / delay_probability.sum(axis=0, dtype=float)
     trace = {
-        "active_voxels": stacked("count", conditions),
+        "active_voxels": stacked("active", conditions),
         "clusters": thinned(clusters),
         "effect": stacked("effect", conditions),
         "delay": np.stack([rng.choice(delays, (len(zeros), draws), p=p) for p in chance.T], -1),
@@ -74,7 +74,7 @@ def chain_groups(
     coords = {"condition": list(conditions)}
     if contrasts := [name for name in every if name not in conditions]:
         trace["contrast_voxels"], dims["contrast_voxels"] = (
-            stacked("count", contrasts),
+            stacked("active", contrasts),
             ["contrast"],
         )
         coords["contrast"] = contrasts

@@ -117,7 +117,8 @@ def _vb_pass() -> Callable[..., Any]:
 
 def _ascend(target: Target, voxels: int, passes: int) -> Indicators:
     target = jax.device_put(target)
-    state, elbo, settled = jax.jit(vb.init)(target), [], False
+    state, settled = jax.jit(vb.init)(target), False
+    elbo: list[float] = []
     while len(elbo) < passes and not settled:
         state, info = _vb_pass()(state, target)
         elbo.append(float(info.elbo))
