@@ -26,7 +26,7 @@ from boldjax.models.hrf import regressors
 
 from ._grayordinates import write_study
 from ._harness import data_folder, print_table, run_parts, run_python
-from ._peers import benjamini_hochberg, false_share
+from ._peers import benjamini_hochberg, false_share, matched_power
 from ._real_noise import Recording, _estimate_spread, cases, nilearn_z, without_task
 from .speed import cache_in
 
@@ -95,11 +95,6 @@ def attention_cortex() -> Cortex:
     return Cortex(
         "attention", [np.hstack(series)], *timing, SurfaceImage(meshes, inside), 3.22, 0.5
     )
-
-
-def selected(result: boldjax.Result, recording: Cortex, stat: str, name: str) -> np.ndarray:
-    """(the recording's vertices,) booleans."""
-    return result.space.spread(result.values(stat, name))[recording.inside] != 0
 
 
 def motor() -> None:
@@ -180,17 +175,24 @@ def power(methods: dict = METHODS) -> None:
         rows = []
         for seed, case in enumerate(cases()):
             recording, truth = with_patches(source, case, seed)
-            found = {"nilearn": benjamini_hochberg(np.abs(nilearn_z(recording, "task")))}
+            z = np.abs(nilearn_z(recording, "task"))
+            found = {"nilearn": (z, benjamini_hochberg(z))}
             for label, method in methods.items():
                 result = boldjax.fit(**recording.inputs(), method=method)
-                found[label] = selected(result, recording, "active", "task")
+                score, active = (
+                    result.space.spread(result.values(stat))[source.inside]
+                    for stat in ("probability", "active")
+                )
+                found[label] = score, active > 0
             rows += [
-                (fit, own[truth].mean(), false_share(own, truth)) for fit, own in found.items()
+                (fit, own[truth].mean(), false_share(own, truth), matched_power(score, truth))
+                for fit, (score, own) in found.items()
             ]
-        means = pd.DataFrame(rows, columns=["fit", "power", "fdp"]).groupby("fit").mean()
-        means["ratio"] = means["power"] / means["power"]["nilearn"]
-        header = ["Fit", "Power", "FDP", "Power ratio"]
-        print_table(f"{source.name}: {len(cases())} sets of patches", header, means.itertuples())
+        columns = ["Fit", "Power", "FDP", "Matched power"]
+        means = pd.DataFrame(rows, columns=columns).groupby("Fit").mean()
+        means["Power ratio"] = means["Power"] / means["Power"]["nilearn"]
+        title = f"{source.name}: {len(cases())} sets of patches"
+        print_table(title, ["Fit", *means], means.itertuples())
 
 
 def speed(vertices: int = 32_492, scans: int = 1_200, rounds: int = 2) -> None:
