@@ -36,6 +36,7 @@ class Panel:
     sides: tuple[str, str]
     points: np.ndarray
     anatomy: str = ""
+    is_smooth: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,7 +136,7 @@ def _cortex(view: CortexView, inks: np.ndarray, palette: np.ndarray, dimming: fl
     bare = _grey_ink(dimming * np.ceil(24 * view.shade) / 24)
     source = _png(np.where(painted > 0, painted, bare), palette)
     height, width = view.shade.shape
-    return Panel(source, width, height, view.label, view.sides, np.zeros((0, 2)))
+    return Panel(source, width, height, view.label, view.sides, np.zeros((0, 2)), is_smooth=True)
 
 
 def _png(inks: np.ndarray, palette: np.ndarray) -> str:

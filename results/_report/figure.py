@@ -82,8 +82,8 @@ def _surface(
         strongest = np.lexsort((layer.strength[numbers], shown))[-1]
         point = space.coordinates[numbers[strongest]] if at is None else at
         place = _place(planes_of(voxels), point)
-    heights = [min(2.4, 0.7 * _WIDTH / len(views))] if views else []
-    heights += [1.9] if below else []
+    heights = [min(2.4, 0.2 + 0.65 * _WIDTH / len(views))] if views else []
+    heights += [2.4] if below else []
     figure = pyplot.figure(figsize=(_WIDTH, sum(heights) + 0.5), layout="constrained")
     rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     columns = rows[0].subgridspec(1, max(len(views), 1))

@@ -2,6 +2,7 @@
 
 import functools
 from typing import Any
+from xml.sax.saxutils import quoteattr
 
 import nibabel as nib
 import numpy as np
@@ -56,7 +57,7 @@ def cifti_ending(values: np.ndarray, tr: float | None) -> str:
 
 
 def cifti_bytes(layout: Layout, values: np.ndarray, name: str, tr: float | None) -> bytes:
-    """A map's CIFTI file. Spelling out the places is slow, so all maps share that text."""
+    """A map's CIFTI file. nibabel takes a second to spell out the places, for each map."""
     rows, intent = _rows(values, name, tr)
     maps = rows.to_mapping(0).to_xml() + _brain_models_text(layout)
     text = b'<CIFTI Version="2.0"><Matrix>%b</Matrix></CIFTI>' % maps
@@ -93,4 +94,21 @@ def _brain_models(layout: Layout) -> cifti2.BrainModelAxis:
 
 @functools.lru_cache(maxsize=1)
 def _brain_models_text(layout: Layout) -> bytes:
-    return _brain_models(layout).to_mapping(1).to_xml()
+    parts = []
+    if layout.shape is not None and layout.affine is not None:
+        matrix = cifti2.Cifti2TransformationMatrixVoxelIndicesIJKtoXYZ(-3, layout.affine)
+        parts.append(cifti2.Cifti2Volume(layout.shape, matrix).to_xml().decode())
+    for one, own in layout.stretches():
+        kind, tag = ("SURFACE", "VertexIndices") if one.vertices else ("VOXELS", "VoxelIndicesIJK")
+        mesh = f' SurfaceNumberOfVertices="{one.vertices}"' if one.vertices else ""
+        indices = " ".join(map(str, one.indices.ravel().tolist()))
+        parts.append(
+            f'<BrainModel IndexOffset="{own.start}" IndexCount="{len(one.indices)}" '
+            f'ModelType="CIFTI_MODEL_TYPE_{kind}"{mesh} '
+            f"BrainStructure={quoteattr(f'CIFTI_STRUCTURE_{one.name}')}>"
+            f"<{tag}>{indices}</{tag}></BrainModel>"
+        )
+    return (
+        '<MatrixIndicesMap AppliesToMatrixDimension="1" '
+        f'IndicesMapToDataType="CIFTI_INDEX_TYPE_BRAIN_MODELS">{"".join(parts)}</MatrixIndicesMap>'
+    ).encode()
