@@ -91,6 +91,7 @@ def paper() -> None:
         "Its effective sample size": total["log_posterior"]["ess_bulk"],
         "Subjects' own R-hat: median, largest": f"{np.median(each):.3f}, {max(each):.3f}",
         "R-hat of the number of units": total["units"]["r_hat"],
+        "Its effective size": total["units"]["ess_bulk"],
         "CPU seconds": seconds,
     }
     print_table("The paper's size", ["Figure", "Value"], figures.items())
@@ -112,7 +113,9 @@ def pain() -> None:
         "Units per map": len(units) / len(distances),
         "Maps with a unit within 8 mm of the maximum": np.sum(distances <= 8),
         "Median distance (mm)": float(np.median(distances)),
-        "Largest R-hat": result.diagnostics["max_r_hat"],
+        "Draws per chain": result.diagnostics["draws"],
+        "R-hat of the log posterior": result.diagnostics["quantities"]["log_posterior"]["r_hat"],
+        "R-hat of the number of units": result.diagnostics["quantities"]["units"]["r_hat"],
         "CPU seconds": seconds,
     }
     print_table("Pain, stage 1", ["Figure", "Value"], figures.items())

@@ -10,6 +10,7 @@ from ...inference.peaks.target import Target
 from ...inference.runner import Chains
 from ...models.peaks.bells import Bells, Prior, surface
 from ...results import Map, Result, diagnose, posterior_group
+from ...results._traces import sample_stats
 from ...study._images.statistic_maps import ZMaps
 from ...study._spaces.bounding_box import Box
 from .settings import Peaks
@@ -37,8 +38,12 @@ def summarise(
         maps += [Map(stat, own, subject=s) for s, own in zip(study.subjects, values, strict=True)]
 
     count, log_posterior = chains.trace["count"], chains.trace["log_posterior"].astype(float)
-    totals = posterior_group({"log_posterior": log_posterior.sum(-1), "units": count.sum(-1)})
-    diagnostics, doubts = diagnose(totals)
+    posterior = posterior_group(
+        {"log_posterior": log_posterior.sum(-1), "units": count.sum(-1), "count": count},
+        {"count": ["subject"]},
+        {"subject": study.subjects},
+    )
+    diagnostics, doubts = diagnose(posterior)
     diagnostics |= {"dimensions": study.box.mask.ndim, "prior": target.prior._asdict()}
     subjects = xr.Dataset(
         {
@@ -54,7 +59,11 @@ def summarise(
         model=model.name,
         space=study.space,
         maps=maps,
-        groups={"posterior": totals, "subjects": subjects},
+        groups={
+            "posterior": posterior,
+            "sample_stats": sample_stats(log_posterior.sum(-1)),
+            "subjects": subjects,
+        },
         tables={
             "units": _unit_table(study, found),
             "counts": _count_table(study, found, count),

@@ -75,6 +75,16 @@ def test_maps_and_tables_agree_with_the_units(study):
     assert measures["mean_squared_error"] == pytest.approx(1, abs=0.1)
 
 
+def test_the_chains_hold_each_subjects_count_and_the_log_density(study):
+    result = boldjax.load(study[0])
+    posterior, counts = result.groups["posterior"], result.tables["counts"]
+    own = posterior["count"].mean(("chain", "draw")).sel(subject=list(counts["subject"]))
+    np.testing.assert_allclose(own, counts["mean"], atol=1e-3)
+    np.testing.assert_array_equal(posterior["count"].sum("subject"), posterior["units"])
+    each = result.groups["subjects"]["log_posterior"]
+    np.testing.assert_allclose(result.groups["sample_stats"]["lp"], each.sum("subject"))
+
+
 def test_the_folder_has_a_report_and_every_fitted_map(study):
     maps = json.loads((study[0] / "summary.json").read_text())["maps"]
     assert sum(one["stat"] == "fitted" for one in maps) == PLANTED + NOISY
