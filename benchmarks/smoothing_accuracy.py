@@ -25,7 +25,7 @@ def smooth_field_rows():
     columns = np.column_stack([simulation.regressors, np.ones(120)])
     plain = np.linalg.lstsq(columns, simulation.bold.reshape(-1, 120).T)[0][:2]
     for method in (boldjax.MCMC(), boldjax.SVI()):
-        result = fit(simulation, boldjax.Spatial(), method)
+        result = fit(simulation, boldjax.Spatial(hrf="glover"), method)
         mean, sd = (
             np.array([result.values(stat, name) for name in CONDITIONS])
             for stat in ("effect", "effect_sd")
@@ -36,10 +36,11 @@ def smooth_field_rows():
 
 
 def fading_rows():
-    for model in (boldjax.Temporal(), boldjax.SpatioTemporal(), boldjax.NonAdditive()):
+    for model in (boldjax.Temporal, boldjax.SpatioTemporal, boldjax.NonAdditive):
         for fading in (0.8, 0.0):
             simulation = simulate_hot_warm((32, 32, 1), height=3.0, fading=fading, seed=2)
-            result, truth = fit(simulation, model), simulation.effect[0].reshape(-1, 120)
+            result = fit(simulation, model(hrf="glover"))
+            truth = simulation.effect[0].reshape(-1, 120)
             strong = truth[:, 0] > 1.5
             error = np.abs(result.values("effect", "hot") - truth)
             yield (

@@ -43,7 +43,7 @@ for index, contrast in enumerate(["hot", "warm", "hot - warm"]):
 
 
 def whole_process(names, preset, fading):
-    """From files to maps and report, against nilearn from files to maps. No compile cache."""
+    """From files to maps and report, against nilearn from files to maps."""
     simulation = simulate_hot_warm(fading=fading)
     with tempfile.TemporaryDirectory() as scratch:
         bold, events = Path(scratch, "bold.nii"), Path(scratch, "events.tsv")
@@ -54,18 +54,23 @@ def whole_process(names, preset, fading):
         )
 
         def row(name):
-            out = Path(scratch, name)
+            out, cache = Path(scratch, name), Path(scratch, f"{name}-cache")
             command = ["-m", "boldjax", "fit", "--bold", bold, "--events", events, "--tr", 3]
             command += ["--model", name, "--preset", preset, "--contrast", "pain=hot - warm"]
-            cold = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-            usage = run_python(*command, "--out", out, env=cold)
+            command += ["--set", "hrf=glover"]  # as simulated, and as nilearn is told
+            command += ["--out", out, "--overwrite"]
+            cold, warm = (
+                run_python(*command, env={"JAX_COMPILATION_CACHE_DIR": str(cache)})
+                for _ in range(2)
+            )
             found = json.loads((out / "summary.json").read_text())["diagnostics"]
             figures = (found[key] for key in ("draws", "max_r_hat", "min_ess_bulk"))
-            return name, usage.seconds, usage.seconds / peer, usage.gigabytes, *figures
+            ratios = cold.seconds / peer, warm.seconds / peer
+            return name, cold.seconds, *ratios, cold.gigabytes, *figures
 
         print_table(
             f"128 × 128 × 120, {preset} preset; nilearn's GLM takes {peer:.2f} s",
-            ["Model", "Seconds", "× nilearn", "GB", "Draws", "Largest R-hat", "Least ESS"],
+            ["Model", "Seconds", "× nilearn", "Warm", "GB", "Draws", "Largest R-hat", "Least ESS"],
             map(row, names),
         )
 

@@ -63,16 +63,44 @@ def gamma(key: jax.Array, concentration: ArrayLike) -> jax.Array:
     normal_key, accept_key, boost_key = split(key, 3)
     # Gamma(a) = Gamma(a + 1) U^(1/a) covers concentrations under 1, where the method fails.
     centre = concentration + 2 / 3
-    offset = normal(normal_key, shape)
-    step = offset / jnp.sqrt(9 * centre)
-    # log of the density ratio, arranged so that the large terms cancel before rounding
-    log_ratio = 3 * centre * (jnp.log1p(step) - step + step**2 / 2 - step**3 / 3)
-    accepted = jnp.log(uniform(accept_key, shape)) < log_ratio
+    step, accepted = _gamma_candidates(normal_key, accept_key, centre, shape)
     chosen = step[-1]
     for candidate in range(_GAMMA_CANDIDATES - 1):  # argmax and a gather would not vectorise
         chosen = jnp.where(accepted[candidate], step[candidate], chosen)
     boost = uniform(boost_key, concentration.shape) ** (1 / concentration)
     return centre * (1 + chosen) ** 3 * boost
+
+
+def many_gammas(key: jax.Array, concentration: ArrayLike, shape: tuple[int, ...]) -> jax.Array:
+    """As :func:`gamma`, for one positive concentration. On a CPU it is far quicker for thousands.
+
+    Candidates are tried in rounds, which vectorise, and of which two or three are usually enough.
+    """
+    concentration = jnp.asarray(concentration, jnp.float32)
+    centre = concentration + 2 / 3
+
+    def try_round(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        later_key, normal_key, accept_key = split(carry[0], 3)
+        step, accepted = _gamma_candidates(normal_key, accept_key, centre, shape)
+        return later_key, jnp.where(jnp.isnan(carry[1]) & accepted, step, carry[1])
+
+    round_key, boost_key = split(key)
+    _, chosen = lax.while_loop(
+        lambda carry: jnp.isnan(carry[1]).any() & (concentration > 0) & jnp.isfinite(centre),
+        try_round,
+        (round_key, jnp.full(shape, jnp.nan, jnp.float32)),
+    )
+    return centre * (1 + chosen) ** 3 * uniform(boost_key, shape) ** (1 / concentration)
+
+
+def _gamma_candidates(
+    normal_key: jax.Array, accept_key: jax.Array, centre: jax.Array, shape: tuple[int, ...]
+) -> tuple[jax.Array, jax.Array]:
+    """Steps s that propose ``centre (1 + s)³``, and whether each is accepted."""
+    step = normal(normal_key, shape) / jnp.sqrt(9 * centre)
+    # log of the density ratio, arranged so that the large terms cancel before rounding
+    log_ratio = 3 * centre * (jnp.log1p(step) - step + step**2 / 2 - step**3 / 3)
+    return step, jnp.log(uniform(accept_key, shape)) < log_ratio
 
 
 def choose(key: jax.Array, weights: jax.Array) -> jax.Array:

@@ -102,5 +102,5 @@ def draw_noise_precision(
 ) -> jax.Array:
     """Draw each voxel's 1/σ² given its (rank, voxels) errors in the statistics' coordinates."""
     squares = statistics.residual + jnp.sum(errors**2, axis=0)
-    shape = jnp.full(squares.shape, prior.noise_shape + statistics.count / 2, jnp.float32)
-    return _random.gamma(key, shape) / (prior.noise_rate + squares / 2)
+    drawn = _random.many_gammas(key, prior.noise_shape + statistics.count / 2, squares.shape)
+    return drawn / (prior.noise_rate + squares / 2)

@@ -118,8 +118,11 @@ class System(NamedTuple):
 
     def _precondition(self, residual: jax.Array) -> jax.Array:
         label, modes, _ = self.blocks
-        weights = product(_block_sums(residual, self.blocks), modes) * self.coarse
-        smooth = product(weights, modes.T).at[:, label]
+        # Field by field: a CPU's matrix product spends longer on packing the modes than on these.
+        smooth = lax.map(
+            lambda own: product(modes, product(own[0], modes) * own[1]),
+            (_block_sums(residual, self.blocks), self.coarse),
+        ).at[:, label]
         return self.fine * residual + smooth.get(
             mode="promise_in_bounds", wrap_negative_indices=False
         )

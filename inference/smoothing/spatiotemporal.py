@@ -90,7 +90,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
             local_key, fields.values, stiffness, evidence, target.fields
         )
         fields = _fields.draw_precisions(precision_key, fields, evidence, target.fields)
-        walks, _ = update_walks(walk_key, state.walks, _without_levels(fields.values, target))
+        walks, _ = update_walks(walk_key, state.walks, without_levels(fields.values, target))
         return State(fields, walks), Info(*moments, iterations)
 
     return kernel
@@ -134,7 +134,7 @@ def _level_evidence(walks: temporal.State, target: Target) -> Evidence:
     return Evidence(product(rotation, target.level_design), weight, rotated)
 
 
-def _without_levels(levels: jax.Array, target: Target) -> temporal.Target:
+def without_levels(levels: jax.Array, target: Target) -> temporal.Target:
     """The temporal model of what the levels leave unexplained."""
     statistics = target.walks.statistics
     remainder = statistics.coordinates - product(target.level_design, levels)

@@ -4,7 +4,7 @@ To draw from a model's prior instead, call its program without ``series``.
 """
 
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,6 +48,7 @@ def simulate_hot_warm(
     height: float = 2.0,
     fading: float = 0.0,
     noise_sd: ArrayLike = 1.0,
+    hrf: Literal["glover", "spm", "poisson"] = "glover",
     seed: int = 0,
 ) -> Simulation:
     """Simulate 9 s blocks of hot and warm in turn, each after 9 s of rest, with smooth effects.
@@ -58,6 +59,7 @@ def simulate_hot_warm(
         height: The largest effect of hot, in percent signal change.
         fading: The share of hot's effect that is lost, along an S-curve, by the end of the run.
         noise_sd: SD of the white noise: one value, or an (x, y, z) array.
+        hrf: The response function. The paper's is Glover's, and the models' default is SPM's.
         seed: Seed of the noise.
     """
     onset = np.arange(_BLOCK, scans * _TR, 2 * _BLOCK)
@@ -66,7 +68,7 @@ def simulate_hot_warm(
     timing = SimpleNamespace(
         onset=onset, duration=duration, amplitude=np.ones(len(onset)), condition=condition
     )
-    responses = regressors(timing, _TR * np.arange(scans), 2, "glover")
+    responses = regressors(timing, _TR * np.arange(scans), 2, hrf)
 
     position = np.stack(np.meshgrid(*((np.arange(n) + 0.5) / n for n in shape), indexing="ij"), -1)
     fields = np.zeros((2, *shape))

@@ -27,6 +27,12 @@ def test_gamma_follows_its_law(concentration):
     assert stats.kstest(np.asarray(draws, float), stats.gamma(concentration).cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("concentration", [0.2, 1.0, 7.5, 3e6])
+def test_many_gammas_follow_their_law(concentration):
+    draws = jax.jit(_random.many_gammas, static_argnums=2)(KEY, concentration, (DRAWS,))
+    assert stats.kstest(np.asarray(draws, float), stats.gamma(concentration).cdf).pvalue > 1e-3
+
+
 def test_categorical_has_the_right_frequencies_and_skips_impossible_options():
     probability = np.array([0.0, 0.1, 0.0, 0.6, 0.3, 0.0])
     logits = np.tile(jax.numpy.log(probability)[:, None], DRAWS)

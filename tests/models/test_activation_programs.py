@@ -12,6 +12,8 @@ from support import programs
 from support import spike_slab as one
 
 from boldjax.models.group.program import group
+from boldjax.models.population import prior as population_prior
+from boldjax.models.population.program import population
 from boldjax.models.question.prior import Prior
 from boldjax.models.question.program import one_effect, question
 from boldjax.models.spike_slab.program import spike_slab
@@ -20,7 +22,11 @@ GRAPH = (one.GRAPH.neighbours, one.GRAPH.colours)
 DESIGN, SERIES = one.tiny_design(2), one.tiny_series(2)
 QUESTION = Prior(sparsity=np.array([-1.0, -0.5, 0.0, -1.0]), coupling=0.5, slab_variance=1.0)
 COHORT = many.tiny_problem(share_places=True)
+SLAB = population_prior.Slab(np.array([0.5, 0.5]), np.array([-1.0, 2.0]), np.ones(2))
+POPULATION = population_prior.Prior(-1.0, 0.5, SLAB, 4.0, 1.0, wide_sd=2.0)
+SUBJECTS = np.column_stack([np.ones(6), np.arange(6) % 2 - 0.5])
 CASES = {
+    population: ((SUBJECTS, np.ones((6, 4)), *GRAPH, POPULATION, SERIES[:6]), {"term": 1}),
     spike_slab: ((DESIGN, one.SCALE, *GRAPH, one.tiny_prior(2), SERIES), {"clusters": 2}),
     question: (
         (np.dstack([DESIGN[1]] * 4), np.ones_like(SERIES), [1, -1], *GRAPH, QUESTION, SERIES),

@@ -12,7 +12,7 @@ from ...models._predictive import Effects, Noise, autoregressive_noise, wavelet_
 from ...models.hrf import regressors
 from ...results import diagnose, posterior_group
 from ...study import Study
-from ..smoothing.problem import run_regressors, with_chosen_hrf
+from ..smoothing.problem import run_regressors
 from ..smoothing.settings import SmoothingModel, TimeVaryingModel
 from ..spike_slab.settings import SpikeSlab
 from ..time_series import TimeSeriesModel
@@ -83,7 +83,6 @@ def _smoothing(
 ) -> Prediction:
     from ..smoothing.fitting import fit_posterior
 
-    model = with_chosen_hrf(only(study, training), model)
     # A walk must run through the held-out scans to say anything about them.
     varies = isinstance(model, TimeVaryingModel)
     seen = censoring_all_but(study, training) if varies else only(study, training)

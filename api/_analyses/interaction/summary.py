@@ -44,6 +44,8 @@ def summarise(
         "dimensions": points.box.mask.ndim,
         "left_out": process.level.ndim > points.box.mask.ndim,
     }
+    # There is no log density to keep: the likelihood's normaliser is unknown, and depends on γ.
+    statistics = posterior_group({"acceptance_rate": chains.trace["acceptance_rate"].astype(float)})
     peaks = _peak_group(points, np.asarray(posterior.pattern.neighbours)[: len(points.subject)])
     maps = [Map("region", points.region + 1)]
     if points.maps is not None:
@@ -58,7 +60,7 @@ def summarise(
         model=model.name,
         space=points.space,
         maps=maps,
-        groups={"posterior": draws, "peaks": peaks},
+        groups={"posterior": draws, "sample_stats": statistics, "peaks": peaks},
         tables={"interaction": _interaction_table(gamma, points.regions)},
         settings={"model": model._describe(), "method": method._describe()},
         inputs=points.inputs,

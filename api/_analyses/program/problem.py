@@ -31,6 +31,10 @@ def program_arguments(
 ) -> ProgramArguments:
     """Prepare one subject's runs for ``spike_slab(**arguments)``, or for your own program.
 
+    That program is the joint-indicator model, ``SpikeSlab(indicators="joint")``, whatever
+    ``model.indicators`` is. With several conditions it is not the model that :func:`fit` uses by
+    default, and its contrasts can select differences that are not there.
+
     Args:
         bold: As in :func:`fit`; or a :class:`boldjax.study.Study`, which is taken as it is.
         events: As in :func:`fit`, unless ``bold`` is a study.

@@ -12,19 +12,15 @@ from ..._job import Job
 from ..._methods import MCMC, SVI, Method
 from ...inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior
+from ...inference.smoothing._traces import signal_strength
 from ...models.smoothing._decorrelation import decorrelating_matrix, in_conditions
 from ...models.smoothing.lattice import build_lattice
 from ...results import Result
+from ...results._traces import traced_places
 from ...study import Study
 from ..conditions import with_conditions
 from .memory import require_room
-from .problem import (
-    Problem,
-    build_problem,
-    fittable_conditions,
-    run_regressors,
-    with_chosen_hrf,
-)
+from .problem import Problem, build_problem, fittable_conditions, run_regressors
 from .sampling import Fit, sample
 from .settings import SmoothingModel, Spatial, SpatioTemporal, Temporal
 from .summary import build_result
@@ -39,7 +35,7 @@ def fit_study(
 ) -> Result:
     """Fit the model, and map each condition and each of the named (conditions,) weights."""
     require_room(study, model, method, len(contrasts))
-    model = with_chosen_hrf(study, model)
+    model = dataclasses.replace(model, hrf=model.hrf or "spm")
     fitted, problem, fit = fit_posterior(study, model, method, job)
     kept = [study.conditions.index(name) for name in fitted.conditions]
     weights = {name: np.asarray(own)[..., kept] for name, own in contrasts.items()}
@@ -65,7 +61,9 @@ def fit_posterior(
         matrix, fit.posterior.mean, fit.posterior.covariance, fit.widening
     )
     posterior = FieldPosterior(design, mean, covariance)
-    return study, problem, dataclasses.replace(fit, posterior=posterior, widening=widening)
+    traces = fit.traces and fit.traces._replace(effect=matrix @ fit.traces.effect)
+    fit = dataclasses.replace(fit, posterior=posterior, widening=widening, traces=traces)
+    return study, problem, fit
 
 
 def _fit_responses(
@@ -79,7 +77,9 @@ def _fit_responses(
             # Prepared while the sampler compiles, which leaves a core idle
             calibration = background.submit(_prepare_calibration, problem, target, job.seed)
         if isinstance(method, MCMC):
-            fit = sample(problem, target, method, job)
+            strength = signal_strength(problem.design, problem.statistics)
+            places = traced_places(study.space, strength, job.traced)
+            fit = sample(problem, target, method, job, places)
         else:
             from .optimising import optimise  # imports optax
 

@@ -14,7 +14,7 @@ def require_room(study: Study, model: SmoothingModel, method: Method, contrasts:
     scans = sum(len(run.frame_times) for run in study.runs)
     chains = method.chains if isinstance(method, MCMC) else 1
     names = conditions + contrasts
-    maps = names * (4 + (model.threshold is not None)) + conditions + conditions**2
+    maps = names * (5 + (model.threshold is not None)) + conditions + conditions**2
     shown = f"{voxels:,} voxels, {scans:,} scans and {names} conditions and contrasts"
     remedy = "Use a smaller --mask, or fewer conditions or contrasts"
 

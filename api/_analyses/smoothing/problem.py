@@ -45,11 +45,6 @@ def run_regressors(study: Study, model: SmoothingModel) -> list[np.ndarray]:
     return [regressors(run.events, run.frame_times, count, hrf) for run in study.runs]
 
 
-def with_chosen_hrf(study: Study, model: SmoothingModel) -> SmoothingModel:
-    """The model with its HRF named."""
-    return dataclasses.replace(model, hrf=model.hrf or "spm")
-
-
 def fittable_conditions(study: Study, responses: Sequence[np.ndarray]) -> list[int]:
     """The conditions that leave a trace in the scans. Refuses any that cannot be told apart."""
     kept = []
@@ -111,7 +106,9 @@ def _noise_partials(
     order = min(order, supported, min(map(len, nuisance)) - 1)
     # Without the derivatives, a response a little early or late would pass for slow noise.
     fixed = np.column_stack([fixed, np.gradient(responses, axis=0)])
-    return estimate_partials(series, fixed, nuisance, order, not isinstance(model, Spatial))
+    partials = estimate_partials(series, fixed, nuisance, order, not isinstance(model, Spatial))
+    # If all were shrunk to their mean, the kernel can use its quicker form.
+    return partials[:, 0] if partials.ndim > 1 and not np.ptp(partials, axis=1).any() else partials
 
 
 def _design_of(model: SmoothingModel, responses: np.ndarray) -> Design:

@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..._job import Job
 from ..._methods import MCMC
+from ...inference._watching import watching
 from ...inference.runner import Chains, Record, Sampler, run_chains
 from ...inference.smoothing import spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior, Moments, WalkPosterior
+from ...inference.smoothing._traces import effect_draws, watch
 from ...results import effective_sample_size, r_hat
 from .problem import Problem
 
@@ -23,6 +25,14 @@ _R_HAT_GOAL = 1.03
 _ESS_GOAL = 100
 _MIXTURE_SIZE = 32  # draws of λ and σ over which the walks' conditionals are averaged
 _BLOCK = 10
+
+
+class Traces(NamedTuple):
+    """Some (places,) voxels' (chains, draws, conditions, places) effects, and the log density."""
+
+    voxels: np.ndarray
+    effect: np.ndarray
+    log_density: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +47,7 @@ class Fit:
         path: For SVI, (steps, precisions) log E[λ] after each step.
         widening: (conditions, voxels) the factors by which calibration raised the SDs.
         warnings: What went wrong, in plain words.
+        traces: For MCMC, what is kept for a look at the chains.
     """
 
     posterior: FieldPosterior | WalkPosterior
@@ -46,14 +57,15 @@ class Fit:
     path: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     widening: np.ndarray | None = None
+    traces: Traces | None = None
 
 
-def sample(problem: Problem, target: Any, method: MCMC, job: Job) -> Fit:
+def sample(problem: Problem, target: Any, method: MCMC, job: Job, places: np.ndarray) -> Fit:
     """Run the chains; unless told how many draws to make, go on until they agree."""
     design, voxels = problem.design, problem.series.shape[1]
     chains = run_chains(
-        sampler_of(design.model),
-        target,
+        watching(sampler_of(design.model), watch),
+        (target, places),
         seed=job.seed,
         chains=method.chains,
         warmup=_WARMUP if method.warmup is None else method.warmup,
@@ -78,7 +90,9 @@ def sample(problem: Problem, target: Any, method: MCMC, job: Job) -> Fit:
             design, problem.statistics, walks, *_mixture(chains, variance), levels
         )
     iterations = int(np.max(chains.trace.get("iterations", 0)))
-    return Fit(posterior, chains.trace["log_precision"], variance, iterations)
+    effect = effect_draws(design, target, chains.trace, places, job.seed)
+    traces = Traces(places, effect, chains.trace["lp"])
+    return Fit(posterior, chains.trace["log_precision"], variance, iterations, traces=traces)
 
 
 @functools.cache

@@ -24,12 +24,13 @@ from ...results import (
     find_peak_voxels,
     posterior_group,
 )
+from ...results._traces import sample_stats, with_places
 from ...study import Study
-from ..question.problem import summary_sample
+from ..question.problem import Subject, summary_sample
 from ..question.scoring import reduce_study
 from ..question.stored import answer_from, subject_of, with_scores
 from .problem import Problem, run_regressors
-from .sampling import Fit
+from .sampling import Fit, Traces
 from .settings import SmoothingModel, Spatial, TimeVaryingModel
 
 _PRECISIONS = {
@@ -61,9 +62,7 @@ def build_result(
     if "changes" in groups:
         maps += _change_maps(groups["changes"], study.conditions, job.fdr)
     if fit.widening is not None:
-        maps += [
-            Map("widening", *pair) for pair in zip(fit.widening, study.conditions, strict=True)
-        ]
+        maps += _widening_maps(fit.widening, study.conditions, subject)
 
     groups["posterior"] = _precision_group(study, problem.design, fit.log_precision)
     groups["design"] = design_group(study, run_regressors(study, model))
@@ -74,9 +73,12 @@ def build_result(
 
     diagnostics: dict[str, Any] = {}
     warnings: list[str] = []
-    if fit.path is None:
-        diagnostics, warnings = diagnose(groups["posterior"])
-    else:
+    if fit.traces is not None:
+        # Given λ and σ the effects are drawn afresh, so only the precisions can fail to mix.
+        _, warnings = diagnose(groups["posterior"])
+        groups |= _traced_groups(study, groups["posterior"], fit.traces)
+        diagnostics, _ = diagnose(groups["posterior"])
+    if fit.path is not None:
         path = _precision_group(study, problem.design, fit.path[None])
         groups["steps"] = path.isel(chain=0, drop=True).rename(draw="step")
     diagnostics["autoregression"] = len(problem.partials)
@@ -142,6 +144,14 @@ def _with_scores(effects: xr.Dataset, study: Study, model: SmoothingModel) -> xr
     return with_scores(effects, scores, components)
 
 
+def _widening_maps(widening: np.ndarray, conditions: Sequence[str], subject: Subject) -> list[Map]:
+    """Both steps of calibration together: by voxel, and by the shared noise in each map."""
+    return [
+        Map("widening", own * subject.shared_noise(weights)[0], name)
+        for own, weights, name in zip(widening, np.eye(len(conditions)), conditions, strict=True)
+    ]
+
+
 def _change_maps(changes: xr.Dataset, conditions: Sequence[str], fdr: float) -> list[Map]:
     """Each effect's change from the first third of the scans to the last, and P(change < 0)."""
     maps = []
@@ -169,6 +179,19 @@ def _precision_group(study: Study, design: Design, log_precision: np.ndarray) ->
         if baseline.size:
             trace[f"baseline_{name}"] = np.exp(log_precision[..., baseline[0]])
     return posterior_group(trace, dims, {"condition": study.conditions} if dims else {})
+
+
+def _traced_groups(study: Study, precisions: xr.Dataset, traces: Traces) -> dict[str, xr.Dataset]:
+    effects = posterior_group(
+        {"effect": traces.effect},
+        {"effect": ["condition", "place"]},
+        {"condition": study.conditions},
+    )
+    groups = {
+        "posterior": precisions.assign(effect=effects["effect"]),
+        "sample_stats": sample_stats(traces.log_density),
+    }
+    return with_places(groups, study.space, traces.voxels)
 
 
 def _course_group(

@@ -22,8 +22,9 @@ DRAWS = 1500
 @functools.cache
 def tiny_fit(name):
     method = boldjax.MCMC(draws=DRAWS)
+    contrasts = {"<a over b>": "a - b", "either": "a - b; b"}
     return boldjax.fit(
-        **tiny_inputs(), model=MODELS[name], method=method, contrasts={"<a over b>": "a - b"}
+        **tiny_inputs(), model=MODELS[name], method=method, contrasts=contrasts, trace=[(3, 4, 0)]
     )
 
 
@@ -42,15 +43,23 @@ def test_free_precisions_match_nuts_on_the_program(name):
         exact = jax.device_get(nuts.get_samples())
 
     posterior = result.groups["posterior"]
-    ours = np.log(np.dstack([posterior[key].values for key in posterior.data_vars]))
+    ours = np.log(np.dstack([posterior[key].values for key in posterior if key != "effect"]))
     assert ours.shape[2] == exact["precision"].shape[1]
     for own, other in zip(np.moveaxis(ours, 2, 0), np.log(exact["precision"]).T, strict=True):
         error = np.hypot(standard_error(own), standard_error(other[None]))
         assert abs(own.mean() - other.mean()) < 4 * error
         assert abs(own.std() - other.std()) < 4 * error
 
+    effects = np.array([design.effects(draw) for draw in exact["coefficients"]])
+    traced = posterior["effect"].values.reshape(2, DRAWS, -1).transpose(2, 0, 1)
+    expected = effects.mean(axis=-1)[..., posterior["voxel"].values].reshape(len(effects), -1)
+    for own, other in zip(traced, expected.T, strict=True):
+        error = np.hypot(standard_error(own), standard_error(other[None]))
+        assert abs(own.mean() - other.mean()) < 4 * error
+        assert abs(own.std() - other.std()) < 4 * error
+
     scans = slice(None, None, 13)
-    effects = np.array([design.effects(draw)[..., scans] for draw in exact["coefficients"]])
+    effects = effects[..., scans]
     contrast = (effects[:, 0] - effects[:, 1]).reshape(len(effects), -1)
     fewest = min(
         effective_sample_size(x[None], kind) for x in contrast.T for kind in ("bulk", "tail")
@@ -74,11 +83,34 @@ def test_free_precisions_match_nuts_on_the_program(name):
 def test_maps_have_a_time_axis_only_where_effects_vary(name):
     result = tiny_fit(name)
     shape = MASK.shape if name == "spatial" else (*MASK.shape, 40)
-    for stat in ("probability", "active", "effect", "effect_sd", "exceedance"):
+    for stat in ("probability", "active", "sign", "effect", "effect_sd", "exceedance"):
         image = result.map(stat, "b")
         assert image.shape == shape
         assert not image.get_fdata()[~MASK].any()
+    assert result.map("estimate", "b").shape == result.map("estimate_se", "b").shape == MASK.shape
     assert result.diagnostics["max_r_hat"] < 1.05
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_named_place_is_traced_first_and_the_log_density_is_kept(name):
+    groups = tiny_fit(name).groups
+    effect = groups["posterior"]["effect"]
+    assert effect.dims == ("chain", "draw", "condition", "place")
+    assert [float(effect[axis][0]) for axis in "xyz"] == [3, 4, 0]
+    assert groups["sample_stats"]["lp"].shape == (2, DRAWS)
+    assert np.isfinite(groups["sample_stats"]["lp"]).all()
+
+
+@pytest.mark.parametrize("name", ["spatial", "spatiotemporal"])
+def test_several_expressions_ask_whether_any_is_not_zero(name):
+    result = tiny_fit(name)
+    mean, covariance = (result.groups["effects"][key].values for key in ("mean", "covariance"))
+    # "a - b; b" spans both conditions.
+    inverse = np.linalg.inv(np.moveaxis(covariance, (0, 1), (-2, -1)).astype(float))
+    wald = np.einsum("c...,...cd,d...->...", mean, inverse, mean)
+    np.testing.assert_allclose(result.values("f_statistic", "either"), wald / 2, rtol=1e-3)
+    active = result.values("active", "either") > 0
+    assert wald[active].min() > wald[~active].max(initial=0)
 
 
 def test_probabilities_resolve_far_beyond_the_number_of_draws():
@@ -113,13 +145,18 @@ def test_a_stored_fit_has_its_report_and_gives_the_same_contrast_later(name, tmp
     stored = boldjax.load(result.save(tmp_path / "out"))
     assert_same_result(result, stored)
     stored.contrast("a - b", "later")
-    for stat in ("probability", "active", "effect", "effect_sd", "exceedance"):
-        np.testing.assert_array_equal(
-            stored.values(stat, "later"), result.values(stat, "<a over b>")
-        )
+    stored.contrast("a - b; b", "either later")
+    of_one = {"sign", "effect", "effect_sd", "exceedance", "estimate", "estimate_se"}
+    for first, later, own in (
+        ("<a over b>", "later", of_one),
+        ("either", "either later", {"f_statistic"}),
+    ):
+        for stat in {"probability", "active"} | own:
+            np.testing.assert_array_equal(stored.values(stat, later), result.values(stat, first))
 
     page = (tmp_path / "out" / "report.html").read_text()
     assert "<a over b>" not in page
+    assert "a - b; b" in page
     for words in ("&lt;a over b&gt;", "Stretched P(effect", "Jarque-Bera", "P(effect &gt; 0.500)"):
         assert words in page
     assert ("credible band" in page) == ("Scan 40" in page) == (name != "spatial")
@@ -129,7 +166,8 @@ def test_a_condition_without_a_response_is_left_out_and_changes_nothing():
     inputs = dict(tiny_inputs())
     late = pd.DataFrame({"onset": [43.9], "duration": 1, "trial_type": ["a late one"]})
     inputs["events"] = [pd.concat([inputs["events"][0], late]), inputs["events"][1]]
-    result = boldjax.fit(**inputs, model=MODELS["temporal"], method=boldjax.MCMC(draws=DRAWS))
+    method = boldjax.MCMC(draws=DRAWS)
+    result = boldjax.fit(**inputs, model=MODELS["temporal"], method=method, trace=[(3, 4, 0)])
     assert result.conditions == ("a", "b")
     assert any("'a late one' is left out" in warning for warning in result.warnings)
     np.testing.assert_array_equal(

@@ -9,9 +9,7 @@ import pytest
 from scipy import ndimage
 
 import boldjax
-from boldjax._analyses.smoothing.problem import run_regressors, with_chosen_hrf
 from boldjax.models.smoothing.simulate import simulate_hot_warm
-from boldjax.study import load_study
 
 
 def fit(simulation, model, method=None):
@@ -22,7 +20,7 @@ def fit(simulation, model, method=None):
 @functools.cache
 def smooth_field(method):
     simulation = simulate_hot_warm((48, 48, 1), height=1.0)
-    return simulation, fit(simulation, boldjax.Spatial(), method)
+    return simulation, fit(simulation, boldjax.Spatial(hrf="glover"), method)
 
 
 @pytest.mark.parametrize("method", [boldjax.MCMC(), boldjax.SVI()], ids=["mcmc", "svi"])
@@ -41,6 +39,17 @@ def test_smoothing_beats_least_squares_and_its_intervals_cover(method):
     assert not result.warnings
 
 
+def test_traced_effects_are_the_conditions_own_though_the_priors_were_decorrelated():
+    _, result = smooth_field(boldjax.MCMC())
+    draws = result.groups["posterior"]["effect"]
+    voxels = draws["voxel"].values
+    assert np.all(result.values("active", "hot")[voxels])
+    for name in result.conditions:
+        own = draws.sel(condition=name).values.reshape(-1, len(voxels))
+        mean, sd = (result.values(stat, name)[voxels] for stat in ("effect", "effect_sd"))
+        assert np.abs((own.mean(axis=0) - mean) / sd).max() < 4 / np.sqrt(len(own))
+
+
 def test_svi_agrees_with_mcmc(tmp_path):
     (_, exact), (_, approximate) = smooth_field(boldjax.MCMC()), smooth_field(boldjax.SVI())
     sd = exact.values("effect_sd", "hot")
@@ -54,7 +63,7 @@ def test_svi_agrees_with_mcmc(tmp_path):
 @pytest.mark.parametrize("model", [boldjax.Temporal, boldjax.SpatioTemporal, boldjax.NonAdditive])
 def test_a_fading_response_is_recovered_and_a_steady_one_is_not_called_fading(model):
     simulation = simulate_hot_warm((30, 30, 1), height=4.0, fading=0.8)
-    result = fit(simulation, model(), boldjax.MCMC(draws=100))
+    result = fit(simulation, model(hrf="glover"), boldjax.MCMC(draws=100))
     for name, truth in zip(("hot", "warm"), simulation.effect.reshape(2, -1, 120), strict=True):
         strong = truth[:, 0] > truth.max() / 2
         true_change = truth[strong, -40:].mean() - truth[strong, :40].mean()
@@ -79,17 +88,16 @@ def test_noise_that_neighbours_share_is_not_taken_for_activation():
         assert result.values("active", name).mean() < 0.005
 
 
-@pytest.mark.parametrize(
-    ("hrf", "height", "chosen"), [("glover", 2, "glover"), ("spm", 2, "spm"), ("spm", 0, "glover")]
-)
-def test_spms_response_is_chosen_only_where_it_fits_clearly_better(hrf, height, chosen):
-    noise = simulate_hot_warm((20, 20, 1), height=0.0)
-    inputs = {"events": pd.DataFrame(noise.events), "tr": noise.tr}
-    (responses,) = run_regressors(load_study(noise.bold, **inputs), boldjax.Spatial(hrf=hrf))
-    noise.bold[:2] += height * responses[:, 0]
-    study = load_study(noise.bold, **inputs)
-    assert with_chosen_hrf(study, boldjax.Spatial()).hrf == chosen
-    assert with_chosen_hrf(study, boldjax.Spatial(hrf="poisson")).hrf == "poisson"
+@pytest.mark.parametrize("model", [boldjax.Spatial(), boldjax.Spatial(hrf=None)])
+def test_weak_blocks_with_spms_response_keep_their_size_and_are_covered(model):
+    simulation = simulate_hot_warm((48, 48, 1), height=1.0, hrf="spm")
+    result, truth = fit(simulation, model, boldjax.SVI()), simulation.effect[0, ..., 0].ravel()
+    strong = truth > 0.5
+    assert result.settings["model"]["hrf"] == "spm"
+    for value, error, least in (("effect", "effect_sd", 0.85), ("estimate", "estimate_se", 0.93)):
+        mean, sd = (result.values(stat, "hot")[strong] for stat in (value, error))
+        assert least < mean.mean() / truth[strong].mean() < 1.07
+        assert np.mean(np.abs(mean - truth[strong]) < 1.96 * sd) > 0.88
 
 
 def test_the_motion_effect_agrees_with_spm(data):

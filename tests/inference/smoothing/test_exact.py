@@ -23,7 +23,7 @@ from support.smoothing import (
     tiny_target,
 )
 
-from boldjax.inference.smoothing import _fields, _walks, spatiotemporal, temporal
+from boldjax.inference.smoothing import _density, _fields, _walks, spatiotemporal, temporal
 from boldjax.inference.smoothing._evidence import evidence_of
 from boldjax.inference.smoothing._moments import FieldPosterior
 from boldjax.models.smoothing.design import Role
@@ -294,3 +294,31 @@ def test_the_collapsed_density_is_the_programs_marginal():
         collapsed = _walks.log_marginal(log_precision, NOISE_PRECISION, coordinates, target.walks)
         differences.append(marginal - collapsed)
     assert np.ptp(differences) < 1e-6
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_traced_log_density_is_the_programs_without_the_walks(name):
+    problem, target = tiny_problem(MODELS[name]), tiny_target(MODELS[name])
+    design, statistics, rng = problem.design, problem.statistics, np.random.default_rng(4)
+    program = jax.jit(lambda sites: log_density(tiny_program(MODELS[name]), (), {}, sites)[0])
+    level, differences = design.role == Role.LEVEL, []
+    for _ in range(3):
+        precision = fixed_precisions(MODELS[name]) * rng.lognormal(size=len(problem.prior.rate))
+        noise, values = rng.lognormal(size=VOXELS), rng.normal(size=(len(level), VOXELS))
+        values[design.independent] = 0
+        state = with_precisions(start_of(name), np.log(precision), noise)
+        if name != "temporal":
+            state = state._replace(fields=state.fields._replace(values=values[~design.independent]))
+        sites = {"level": values[level], "variation": values[~level], "precision": precision}
+        expected = program(sites | {"noise_precision": noise}) + np.log(precision).sum()
+        if design.independent.any():  # p(rest) = p(rest, x) / p(x | rest), here at x = 0
+            walks = (target if name == "temporal" else target.walks).walks
+            variance = walks.variances(getattr(state, "walks", state).log_precision)
+            errors = statistics.coordinates - statistics.design @ values
+            for weight, own in zip(noise, errors.T, strict=True):
+                inverse = weight * walks.design.T @ walks.design + np.diag(1 / variance)
+                pull = weight * walks.design.T @ own
+                square = pull @ np.linalg.solve(inverse, pull)
+                expected -= (np.linalg.slogdet(inverse)[1] - square) / 2
+        differences.append(expected - jax.jit(_density.log_density)(state, target))
+    assert np.ptp(differences) < 1e-5
