@@ -1,6 +1,6 @@
 """The general kernels beside NumPyro's DiscreteHMCGibbs, on the spike-and-slab program.
 
-agreement: both against the model's own Gibbs kernel, on a 6 × 6 slice.
+agreement: both against the model's own Gibbs kernel, on a 4 × 4 slice.
 speed: effective draws per CPU second on the paper's 30 × 30 slice, without compilation. A sweep of
 DiscreteHMCGibbs is too slow there for a chain, so it is timed, and counted as one effective draw.
 """
@@ -28,23 +28,22 @@ from ._paper_study import simulate
 _UNCERTAIN = (0.1, 0.9)
 
 
-def agreement(chains: int = 6, warmup: int = 200, draws: int = 1200) -> None:
+def agreement(warmup: int = 200, draws: int = 4000) -> None:
     simulated = simulate("block", 0)
     arguments = boldjax.program_arguments(
-        simulated.bold[5:11, 9:15, :, :64],
+        simulated.bold[6:10, 10:14, :, :64],
         simulated.events[:4],
-        mask=np.ones((6, 6, 1), bool),
+        mask=np.ones((4, 4, 1), bool),
         tr=1.0,
-        model=boldjax.SpikeSlab.preset("paper", delay_points=4, clusters=4, slab_variance=1.0),
+        model=boldjax.SpikeSlab.preset("paper", delay_points=3, clusters=2, slab_variance=1.0),
     )
     memory, log_prior = memory_grid(0, 1, 4)
     arguments["prior"] = arguments["prior"]._replace(memory=memory, memory_log_prior=log_prior)
 
     peer = DiscreteHMCGibbs(NUTS(spike_slab, max_tree_depth=6))
-    lengths = {"num_chains": chains, "num_warmup": warmup, "num_samples": draws}
-    mcmc = MCMC(peer, **lengths, chain_method=jax.vmap, progress_bar=False)
+    mcmc = MCMC(peer, num_warmup=warmup, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0), **arguments)
-    general = nuts.sample(spike_slab, arguments, chains=chains, warmup=warmup, draws=draws)
+    general = nuts.sample(spike_slab, arguments, chains=1, warmup=warmup, draws=draws)
     routes = {"DiscreteHMCGibbs": mcmc.get_samples(group_by_chain=True), "general": general.sites}
     reference = _own_gibbs(arguments, warmup, 20_000)
     probability = reference["active"].mean(axis=(0, 1))[0]
@@ -56,7 +55,7 @@ def agreement(chains: int = 6, warmup: int = 200, draws: int = 1200) -> None:
             gap = ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))
             score = gap / np.hypot(_error(ours), _error(theirs))
             figures = np.abs(gap).max(), np.abs(score).max(), np.sqrt(np.mean(score**2))
-            share = np.median(_sizes(ours)) / (chains * draws)
+            share = np.median(_sizes(ours)) / draws
             rows.append((route, name, *map(float, (*figures, share))))
     print_table(
         f"Against the Gibbs kernel, in the {uncertain.sum()} voxels that it leaves in any doubt",

@@ -1,6 +1,7 @@
 """The Python examples of the README and the manual, run as written on tiny simulated files."""
 
 import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from support.programs import compiling_quickly
 from support.study import image
 
 import boldjax
+from boldjax._cli.main import _build_parser
 from boldjax.inference.general import nuts
 from boldjax.models.hrf import regressors
 from boldjax.study import Events
@@ -93,3 +95,12 @@ def test_a_pages_examples_run_in_order(page, files, tmp_path, monkeypatch):
         if "BIDSLayout" in block:
             continue  # it shows PyBIDS, which is no dependency, and calls nothing of boldjax
         exec(compile(block, f"{page}, example {number}", "exec"), names)
+
+
+def test_the_tutorials_commands_are_understood():
+    """They are not run, since sixteen fits and their reports take minutes. Its script is, above."""
+    page = (ROOT / "docs" / "tutorial.md").read_text("utf-8").replace("\\\n", "")
+    commands = [shlex.split(line) for line in re.findall(r"^boldjax (.*)", page, re.M)]
+    first, second = (_build_parser().parse_args(words) for words in commands)
+    assert [Path(folder) for folder in second.results] == [first.out]
+    assert second.name == [contrast.partition("=")[0] for contrast in first.contrasts]

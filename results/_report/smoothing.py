@@ -72,7 +72,7 @@ def _noise_maps(result: Findings) -> list[Block]:
     if factors:
         text = (
             "Noise that neighbours share would make the smoothed effects look more certain than "
-            "they are. Made-up designs were fitted to the residuals to measure this, and the "
+            "they are. This was measured from the residuals, and the "
             f"posterior SDs were widened to match: by a median factor of {np.median(factors):.2f}, "
             f"and at most {np.max(factors):.2f}."
         )
