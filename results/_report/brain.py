@@ -122,7 +122,7 @@ def show_map(
         inks[~shown] = _grey_ink(dimming * mean_scan(result)[~shown])
     places = planes.place(np.zeros((0, 3)) if points is None else points)
     canvas = _Canvas(planes, np.append(inks, np.uint8(0)), palette, places)
-    wanted = planes.place(result.space.coordinates[np.asarray(through, int)])
+    wanted = planes.place(np.asarray(result.space.coordinates)[np.asarray(through, int)])
     panels = [canvas.slice(cut, dimming if on_anatomy else 0) for cut in canvas.cuts(count, wanted)]
     if projections and not planes.flat:
         strength = np.append(np.where(shown, np.abs(values), -1), -1).astype(np.float32)

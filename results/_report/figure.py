@@ -63,8 +63,8 @@ def _volume(result: Findings, layer: Layer, at: Sequence[float] | None) -> Figur
     _, widths, heights = _cuts(planes)
     tall = min(4.5, 0.86 * _WIDTH * heights.max() / widths.sum())
     figure = pyplot.figure(figsize=(_WIDTH, tall + 0.6), layout="compressed")
-    axes = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
-    _draw_planes(axes, result, place, paint)
+    axes = figure.subplots(1, len(widths), width_ratios=list(widths), squeeze=False)[0]
+    _draw_planes(list(axes), result, place, paint)
     _add_colour_bar(figure, paint, layer.label(layer.main, result.units))
     return figure
 

@@ -23,8 +23,8 @@ def open_image(source: Any, *, what: str = "image") -> Image:
     if isinstance(source, Hemispheres):
         return gifti_data({"left": source.left, "right": source.right}, label)
     if is_by_hemisphere(source):
-        sides = {side: source[side] for side in SIDES if side in source}
-        return gifti_data({**sides}, label_of(next(iter(sides.values())), what))
+        sides: dict[str | None, Any] = {side: source[side] for side in SIDES if side in source}
+        return gifti_data(sides, label_of(next(iter(sides.values())), what))
     if is_path(source) and len(files := paired(image_files(source))) == 1:
         if isinstance(files[0], Hemispheres):
             return open_image(files[0])

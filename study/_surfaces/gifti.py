@@ -33,7 +33,7 @@ def nilearn_data(image: Any, label: str) -> SurfaceData:
         values = values.reshape(len(values), -1)
         own = Mesh(np.asarray(mesh.coordinates, np.float32), np.asarray(mesh.faces, np.int32))
         structure = Structure(f"{CORTEX}_{side.upper()}", np.arange(len(values)), len(values), own)
-        layout, filled = Layout((structure,), "nilearn"), has_values(values).any(axis=1)
+        layout, filled = Layout((structure,), "nilearn"), np.asarray(has_values(values).any(axis=1))
         parts = [part_in_memory(values)]
         halves.append(SurfaceData.of(label, layout, values.shape[1], parts, filled=filled))
     return _joined(halves, label)

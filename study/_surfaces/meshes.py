@@ -130,6 +130,8 @@ def _read_all(surface: Any) -> list[_Given]:
 def _read(source: Any, what: str) -> _Given:
     label, side = label_of(source, what), side_in_name(source) if is_path(source) else None
     source = load_file(Path(source)) if is_gifti_name(source) else source
+    points: Any
+    faces: Any
     if isinstance(source, gifti.GiftiImage):
         side = Structure(stated_structure(source, label, side), np.zeros(0)).side
         arrays = [source.get_arrays_from_intent(intent) for intent in ("pointset", "triangle")]
