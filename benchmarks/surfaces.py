@@ -3,7 +3,8 @@
     python -m benchmarks.surfaces [motor] [null] [power] [speed]
 
 The real noise is the motor data and the attention data projected to fsaverage5, without their
-tasks. No default was chosen on either.
+tasks.
+That a lone condition is asked as a question was chosen on other seeds of the motor data.
 """
 
 import dataclasses
