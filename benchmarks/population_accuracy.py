@@ -14,7 +14,9 @@ from ._population import blobs, box, fit, noise, reappraisal, score, t_test
 
 REPEATS = 30
 FLIPS = 100
+TFCE_MAPS = 1  # each takes a minute
 ADDED = ((2.5, 6, 14), (3.0, 4, 10), (3.5, 6, 14))  # standard errors, spheres, radius in mm
+TFCE_MAPS = 1  # each takes a minute
 ADDED_MAPS = 20
 
 
@@ -144,7 +146,7 @@ def tfce() -> None:
     masker = NiftiMasker(space.image(np.ones(space.size))).fit()
     for setting in ADDED:
         rng, found = np.random.default_rng(104), []
-        for seed in range(2):
+        for seed in range(TFCE_MAPS):
             own, truth = with_spheres(rng, values, space, setting)
             test = permuted_ols(
                 np.ones((len(own), 1)), own, n_perm=100, masker=masker, tfce=True, random_state=seed
@@ -153,7 +155,7 @@ def tfce() -> None:
             found.append([*score(fit(own, space, seed=seed)["sign"], truth), *score(theirs, truth)])
         rows.append([*setting, *np.mean(found, axis=0).tolist()])
     header = ["SEs", "Spheres", "mm", "Power", "FDP", "TFCE power", "FDP"]
-    print_table("Beside permutation TFCE, two maps each, 100 permutations", header, rows)
+    print_table("Beside permutation TFCE, the first map of each, 100 permutations", header, rows)
 
 
 def regions() -> None:

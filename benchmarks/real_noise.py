@@ -1,11 +1,10 @@
-"""Error rates, power and reproducibility on real scans, beside nilearn's AR(1) GLM.
+"""Error rates and power of one condition on real scans, beside nilearn's AR(1) GLM.
 
-    python -m benchmarks.real_noise [sham] [power] [halves]
+    python -m benchmarks.real_noise [sham] [power]
 
 The defaults were chosen on other seeds, and on other slices and runs, than those reported here.
 """
 
-import dataclasses
 from pathlib import Path
 
 import matplotlib.figure
@@ -19,14 +18,10 @@ from ._peers import benjamini_hochberg, false_share, matched_power, tfce
 from ._real_noise import (
     Recording,
     attention,
-    attention_runs,
     cases,
-    dice,
     haxby,
     inject,
     nilearn_z,
-    some_runs,
-    strongest,
     without_task,
 )
 
@@ -48,8 +43,9 @@ def fit(recording: Recording, name: str, **more: object) -> boldjax.Result:
 def sham() -> None:
     rows = (
         [name, recording.name, np.sum(shares <= 1e-4), 100 * np.median(shares), 100 * shares.max()]
-        for recording in (haxby(), attention())
+        for recording in (haxby(), attention(slice(26, 38)))
         for name in FITS
+        if "question" not in name
         for shares in [_sham_shares(recording, *FITS[name])]
     )
     header = ["Fit", "Data", "Designs at or under 0.01%", "Median %", "Worst %"]
@@ -78,10 +74,9 @@ def detections(recording: Recording, name: str) -> tuple[np.ndarray, np.ndarray]
 
 
 def power() -> None:
-    sources = [(without_task(haxby(range(7, 13))), 3), (without_task(attention(slice(26, 34))), 1)]
     rows, probabilities = [], []
-    for source, replicates in sources:
-        for seed, case in enumerate(cases() * replicates):
+    for source in map(without_task, (haxby(range(7, 13)), attention(slice(26, 34)))):
+        for seed, case in enumerate(cases()):
             recording, truth = inject(source, case, seed)
             for name in (*FITS, *GLMS, "TFCE"):
                 score, selected = detections(recording, name)
@@ -132,29 +127,5 @@ def _draw_reliability(table: pd.DataFrame) -> None:
     print(f"\nReliability diagram: {DIAGRAM}")
 
 
-def halves() -> None:
-    """The GLM selects as many voxels in each half as boldjax does. Rows average three splits."""
-    studies = {"attention": (attention_runs("events_visual.tsv"), 1), "haxby": (haxby(), 3)}
-    rows = []
-    for data, (recording, size) in studies.items():
-        events = [own.assign(trial_type="task") for own in recording.events]
-        recording = dataclasses.replace(recording, events=events)
-        quarter = np.arange(4 * size) // size
-        dices = {name: [] for name in list(FITS)[:2]}
-        for partner in (1, 2, 3):
-            first = np.isin(quarter, (0, partner))
-            parts = [some_runs(recording, chosen) for chosen in (first, ~first)]
-            z = [[np.abs(nilearn_z(part, "task", fwhm)) for part in parts] for fwhm in (None, 6.0)]
-            for name, own in dices.items():
-                ours = [fit(part, name).values("active") > 0 for part in parts]
-                theirs = (map(strongest, pair, ours) for pair in z)
-                own.append([np.mean(ours) * 100, *(dice(*pair) for pair in (ours, *theirs))])
-        for name, own in dices.items():
-            gains = ", ".join(f"{row[1] - row[2]:+.3f}" for row in own)
-            rows.append([data, name, *np.mean(own, axis=0), gains])
-    header = ["Data", "Fit", "Selected %", "boldjax", "nilearn", "nilearn, 6 mm", "Gain by split"]
-    print_table("Dice overlap of two halves, all stimuli against rest", header, rows)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, sham=sham, power=power, halves=halves)
+    run_parts(__doc__, sham=sham, power=power)

@@ -26,10 +26,9 @@ from boldjax._analyses.sham.designs import made_up_events
 from boldjax.models.hrf import regressors
 
 from ._grayordinates import write_study
-from ._harness import data_folder, print_table, run_parts, run_python
+from ._harness import cache_in, data_folder, print_table, run_parts, run_python
 from ._peers import benjamini_hochberg, false_share, matched_power
 from ._real_noise import Recording, _estimate_spread, cases, nilearn_z, without_task
-from .speed import cache_in
 
 METHODS = {"MCMC": boldjax.MCMC(), "VB": boldjax.VB()}
 MOTOR = {"RHand - LHand": 530, "RFoot - LFoot": 355}

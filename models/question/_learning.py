@@ -8,6 +8,7 @@ from .prior import Prior
 
 _MOST_VOXELS = 20_000
 _LEAN_PER_DOUBLING, _MOST_LEAN = 0.75, 2.0  # log odds
+_SMOOTHEST = (0.6, 0.8)  # on a mesh, the correlations over which the weight falls further
 _SMOOTH = 0.4  # correlation of neighbours' noise from which the likelihood's weight counts in full
 
 
@@ -48,6 +49,10 @@ def _narrowest(variance: np.ndarray) -> float:
     return NARROWEST_SLAB**2 * float(typical) / np.sqrt(len(variance))
 
 
-def likelihood_weight(full: float, smoothness: float) -> float:
-    """ω for noise with this correlation between neighbours: 1 for none, ``full`` when smooth."""
-    return float(full ** np.clip(smoothness / _SMOOTH, 0, 1))
+def likelihood_weight(full: float, smoothness: float, interpolated: bool = False) -> float:
+    """ω for noise with this correlation between neighbours: 1 for none, ``full`` when smooth.
+
+    Smooth scans that are then interpolated onto a mesh say each thing still more often.
+    """
+    beyond = np.interp(smoothness, _SMOOTHEST, (0, 0.4)) if interpolated else 0.0
+    return float(full ** (np.clip(smoothness / _SMOOTH, 0, 1) + beyond))

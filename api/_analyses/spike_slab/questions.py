@@ -14,7 +14,7 @@ from ...models.question._prior_map import standardised
 from ...models.question._scores import with_noise
 from ...results import Map, diagnose
 from ...results._contrasts import Answer
-from ...study import Study
+from ...study import Study, SurfaceSpace
 from ..question.chains import QuestionChains, chain_groups, chains_of
 from ..question.fitting import ask
 from ..question.settings import Asking
@@ -38,7 +38,8 @@ def ask_all(
     components, weight = None, model.likelihood_weight
     if model.shared_noise:
         components = problem.reduced.components(study, scores, problem.graph)
-        weight = likelihood_weight(weight, float(components.smoothness))
+        on_mesh = isinstance(study.space, SurfaceSpace)
+        weight = likelihood_weight(weight, float(components.smoothness), on_mesh)
     asking = Asking(
         method=method,
         seed=job.seed,
