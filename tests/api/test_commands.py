@@ -176,12 +176,12 @@ def test_a_fit_can_be_resumed_from_another_directory(tmp_path, monkeypatch):
         run(tmp_path / "out", interrupted, "--bold", str(tmp_path / "bold.nii"))
     monkeypatch.chdir(tmp_path)
     run("out", resumed, "--bold", "bold.nii", "--resume")
-    assert json.loads((tmp_path / "out" / "summary.json").read_bytes())["format_version"] == 1
+    assert json.loads((tmp_path / "out" / "summary.json").read_bytes())["format_version"] == 2
 
 
 def test_a_mounted_folder_keeps_its_checkpoint_inside(tmp_path, monkeypatch):
     (out := tmp_path / "out").mkdir()
-    monkeypatch.setattr(type(out), "is_mount", lambda path: path == out.resolve())
+    monkeypatch.setattr("os.path.ismount", lambda path: path == out.resolve())
     with pytest.raises(KeyboardInterrupt):
         run(out, interrupted)
     assert list(tmp_path.iterdir()) == [out]

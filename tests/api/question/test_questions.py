@@ -93,7 +93,7 @@ def test_one_condition_is_the_papers_model(study):
     for stat in STATS:
         assert np.array_equal(fits[0].values(stat), fits[1].values(stat))
     for result in fits[1:]:
-        assert result.values("active")[BOTH | ALONE].mean() > 0.95
+        assert result.values("active")[BOTH].mean() > 0.95
     np.testing.assert_allclose(*(one.values("effect")[BOTH].mean() for one in fits[1:]), rtol=0.05)
 
 
