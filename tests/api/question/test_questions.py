@@ -84,8 +84,8 @@ def test_joint_indicators_warn_of_their_contrasts(study):
     assert result.values("estimate_se", "d").min() > 0
 
 
-def test_one_condition_is_the_papers_model(study):
-    series, events = study
+def test_one_condition_is_the_papers_model():
+    series, events, _ = equal_areas(0, 12)  # against rest, such dense trials need a large effect
     fits = [
         fit(series, events.assign(trial_type="task"), model=boldjax.SpikeSlab(indicators=own))
         for own in (None, "joint", "question")
