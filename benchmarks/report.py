@@ -19,7 +19,7 @@ from isal import igzip
 
 from ._harness import print_table, run_python
 
-ROUNDS = 3
+ROUNDS = 1
 TR = 2.0
 CONDITIONS = list("abcde")
 CONTRASTS = ["a - b", "b - c", "c - d", "d - e", "e - a"]

@@ -35,7 +35,7 @@ def fit_command(scratch: str, files: dict[str, object], *flags: str) -> Usage:
     return run_python("-m", "boldjax", "fit", *inputs, *output, *flags, env=cache_in(scratch))
 
 
-def processes() -> None:
+def processes(rounds: int = ROUNDS) -> None:
     """The commands take turns, so that a busy spell on the machine falls on all alike."""
     with tempfile.TemporaryDirectory() as scratch:
         files, peer = attention_files(), (data_folder() / "attention", f"{scratch}/z.nii.gz")
@@ -48,7 +48,7 @@ def processes() -> None:
             "vb with the report": ("--method=vb",),
         }
         runs = {name: [] for name in ("nilearn", *fits)}
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             shutil.rmtree(f"{scratch}/cache", ignore_errors=True)
             runs["nilearn"].append(run_python("-m", "benchmarks._nilearn_glm", *peer))
             for name, flags in fits.items():
@@ -56,7 +56,7 @@ def processes() -> None:
     medians = {name: np.median([one[:2] for one in own], axis=0) for name, own in runs.items()}
     device = run_python("-c", "import jax; print(jax.devices()[0].device_kind)").output.strip()
     print_table(
-        f"Whole processes on {device}; median of {ROUNDS}",
+        f"Whole processes on {device}; median of {rounds}",
         ["Command", "Seconds", "Peak GB", "Time ratio", "Memory ratio"],
         ([name, *usage, *(usage / medians["nilearn"])] for name, usage in medians.items()),
     )

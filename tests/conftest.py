@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+# Each worker has a core of its own, on which BLAS's idle threads would spin.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
 settings.register_profile("boldjax", derandomize=True, deadline=None, database=None)
 settings.load_profile("boldjax")
 
