@@ -68,7 +68,9 @@ def test_a_fit_that_loses_a_process_fails_and_then_resumes_to_the_same_result(fo
     assert not (folder / "out").exists()
 
     assert [process.wait(DEADLINE) for process in launch(*VB, "--resume", devices=2)] == [0, 0]
-    assert "| 3/3" in (folder / "0.log").read_text(), "the first reads only its own subjects"
+    assert "Reading: 3 of 3" in (folder / "0.log").read_text(), (
+        "the first reads only its own subjects"
+    )
     shared = boldjax.load(folder / "out")
     # Launched alike, since the compiler's optimisations change how float32 rounds.
     assert launch(*VB, "--overwrite", processes=1)[0].wait(DEADLINE) == 0
