@@ -43,6 +43,18 @@ def lookup(table: jax.Array, index: jax.Array) -> jax.Array:
     return product(table, indicators(index, table.shape[-1]))
 
 
+def sums_by(index: jax.Array, values: jax.Array, options: int) -> jax.Array:
+    """(rows, options) sums of (rows, voxels) values by index, which may be out of range.
+
+    A scatter is far the quickest on a CPU. Elsewhere its order of additions, and so its rounding,
+    would change from run to run.
+    """
+    return lax.platform_dependent(
+        cpu=lambda: jax.ops.segment_sum(values.T, index, options).T,
+        default=lambda: product(values, indicators(index, options).T),
+    )
+
+
 def take_block(blocks: Tree, block: jax.Array) -> Tree:
     """One block of each array in a pytree."""
     return jax.tree.map(

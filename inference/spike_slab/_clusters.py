@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from ...models.spike_slab.prior import Prior
 from .. import _random
-from .._algebra import product
+from .._algebra import product, sums_by
 
 
 class Totals(NamedTuple):
@@ -41,7 +41,13 @@ def cluster_precision(variance: jax.Array, memory: jax.Array, prior: Prior) -> j
 
 def block_totals(membership: jax.Array, residual: jax.Array) -> Totals:
     """Totals of (levels, size) energy, for (clusters, size) memberships that are 0 for padding."""
-    return Totals(wide(jnp.sum(membership, axis=1)), wide(product(residual, membership.T)))
+    return Totals(wide(jnp.sum(membership, axis=1)), wide(product(membership, residual.T).T))
+
+
+def slot_totals(slot: jax.Array, residual: jax.Array, clusters: int) -> Totals:
+    """Totals of (levels, size) energy, for (size,) slots that are ``clusters`` for padding."""
+    sums = wide(sums_by(slot, jnp.concatenate([jnp.ones_like(residual[:1]), residual]), clusters))
+    return Totals(sums[0], sums[1:])
 
 
 def no_totals(levels: int, clusters: int) -> Totals:

@@ -14,8 +14,8 @@ from jax import lax
 from jax.scipy.special import gammaln
 
 from .. import _random
-from .._algebra import indicators, lookup, product, put_block, take_block, weighted_sum
-from ._clusters import Totals, block_totals, no_totals, variance_posterior
+from .._algebra import lookup, put_block, sums_by, take_block, weighted_sum
+from ._clusters import Totals, no_totals, slot_totals, variance_posterior
 from .target import Target, occupied
 
 _SHARPEST = 8.0  # largest log odds per standard deviation in a directed split
@@ -122,9 +122,12 @@ def _divide(
             splitting > 0, _random.uniform(own_key, own.shape) < chance, own == second
         )
         slot = jnp.where(moves, second, first).astype(own.dtype)
-        membership = indicators(slot, clusters) * occupied(target, block)
+        counted = jnp.where(occupied(target, block), slot, clusters)
         log_chance = jax.nn.log_sigmoid(jnp.where(moves, log_odds, -log_odds))
-        found = [block_totals(membership, energy), product(membership, log_chance)]
+        found = [
+            slot_totals(counted, energy, clusters),
+            sums_by(counted, log_chance[None], clusters)[0],
+        ]
         return put_block(divided, block, slot), *jax.tree.map(jnp.add, sums, found)
 
     start = (cluster, no_totals(residual.shape[1], clusters), jnp.zeros(clusters))

@@ -18,15 +18,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import _random
-from .._algebra import indicators, lookup, product, put_block, residual_energy, take_block
+from .._algebra import lookup, product, put_block, residual_energy, take_block
 from ._activation import Activation, Moments, draw_activation
 from ._clusters import (
     Totals,
-    block_totals,
     cluster_precision,
     draw_clusters,
     no_totals,
     seed_clusters,
+    slot_totals,
 )
 from ._split_merge import split_and_merge
 from .target import Target, block_statistics, field_of, occupied, prior_log_odds, put_field
@@ -178,8 +178,8 @@ def _total_residuals(state: GibbsState, target: Target) -> tuple[GibbsState, Tot
         stored, totals = carry
         effect, delay, cluster = take_block((state.effect, state.delay, state.cluster), block)
         residual = residual_energy(block_statistics(target, block), effect, delay)
-        membership = indicators(jnp.where(occupied(target, block), cluster, clusters), clusters)
-        totals = jax.tree.map(jnp.add, totals, block_totals(membership, residual))
+        slot = jnp.where(occupied(target, block), cluster, clusters)
+        totals = jax.tree.map(jnp.add, totals, slot_totals(slot, residual, clusters))
         return put_block(stored, block, residual), totals
 
     start = (state.residual, no_totals(state.residual.shape[1], clusters))
