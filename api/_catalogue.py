@@ -15,17 +15,19 @@ class Entry(NamedTuple):
         methods: The names of the methods that can fit it.
         module: Where ``fit_study(study, model, method, contrasts, job) -> Result`` is. It is
             imported only when needed, since it imports JAX.
+        in_chunks: Whether it only ever takes ``series[:, voxels]``, so that runs can stay on disk.
     """
 
     settings: type[TimeSeriesModel]
     methods: tuple[str, ...]
     module: str
+    in_chunks: bool = False
 
 
 MODELS = {
     entry.settings.name: entry
     for entry in (
-        Entry(SpikeSlab, ("mcmc", "vb", "svi"), "._analyses.spike_slab.fitting"),
+        Entry(SpikeSlab, ("mcmc", "vb", "svi"), "._analyses.spike_slab.fitting", in_chunks=True),
         Entry(Spatial, ("mcmc", "svi"), "._analyses.smoothing.fitting"),
         Entry(Temporal, ("mcmc",), "._analyses.smoothing.fitting"),
         Entry(SpatioTemporal, ("mcmc",), "._analyses.smoothing.fitting"),

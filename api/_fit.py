@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from ._analyses.spike_slab.settings import SpikeSlab
 from ._analyses.time_series import TimeSeriesModel
 from ._catalogue import MODELS, Entry
+from ._importing import importing_jax
 from ._job import Job
 from ._methods import MCMC, Method, require_method
 from ._resuming import refusing_bad_checkpoints
@@ -71,16 +72,20 @@ def fit(
     Raises:
         InputError: If the input or the settings cannot be used.
     """
-    from .results._traces import named_places
-    from .study import load_study
     from .study._images.prior_map import read_prior_map
+    from .study._options import Reading
+    from .study._runs.subject import read_study
 
     model = SpikeSlab() if model is None else model
     method = MCMC() if method is None else method
-    entry_for(model, method)
+    entry = entry_for(model, method)
     job = Job.of(seed=seed, fdr=fdr, progress=progress, checkpoint=checkpoint)
     _require_use(model, method, prior_map, trace)
-    study = load_study(bold, events, scaling=model.scaling, high_pass=model.high_pass, **options)
+    reading = Reading.of(model.scaling, model.high_pass, options)
+    with importing_jax():
+        study = read_study(bold, events, reading, may_spool=entry.in_chunks)
+    from .results._traces import named_places
+
     job = dataclasses.replace(job, traced=named_places(study.space, trace))
     if prior_map is not None:
         job = dataclasses.replace(job, prior_map=read_prior_map(prior_map, study.space))

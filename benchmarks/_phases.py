@@ -13,7 +13,7 @@ from typing import Any
 
 # Each phase's functions, as the modules that call them know them
 PHASES = {
-    "reading": ["boldjax.study:load_study"],
+    "reading": ["boldjax.study._runs.subject:read_study"],
     "statistics": [
         "boldjax._analyses.spike_slab.fitting:build_problem",
         "boldjax._analyses.spike_slab.fitting:build_noise_problem",

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import operator
 import shutil
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -95,14 +96,15 @@ def read(folder: Path, kind: type[Kind]) -> Kind:
         reading, maps = SUMMARY, []
         # A map on two hemispheres has a row for each, one after the other.
         rows = itertools.groupby(summary["maps"], operator.itemgetter("stat", "name", "subject"))
-        for number, ((stat, name, subject), entries) in enumerate(rows):
-            files = [entry["file"] for entry in entries]
+        listed = [(key, [entry["file"] for entry in entries]) for key, entries in rows]
+        with ThreadPoolExecutor(2) as pool:  # Inflating releases the GIL.
             if isinstance(space, RegionSpace):
-                values = region_maps[number]
+                values: Iterator[np.ndarray] = map(region_maps.__getitem__, range(len(listed)))
             else:
+                values = pool.map(lambda row: _read_map(folder, row[1], space), listed)
+            for (stat, name, subject), files in listed:
                 reading = " or ".join(map(str, files))
-                values = _read_map(folder, files, space)
-            maps.append(Map(stat, values, name, subject))
+                maps.append(Map(stat, next(values), name, subject))
         reading = SUMMARY
         # A key that joined the format later is absent from earlier folders, and has a default.
         recorded = {key: summary[key] for key in _RECORDED if key in summary}

@@ -24,18 +24,38 @@ class Moments(NamedTuple):
         return np.isfinite(self.sd) & (self.sd > 0)
 
 
+class MomentSums:
+    """Sums of deviations from the first scan, so that a constant voxel's spread is exactly zero."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def add(self, series: np.ndarray, kept: np.ndarray) -> None:
+        """Count the next (scans, voxels) values, where (scans,) ``kept`` says so."""
+        scans = np.flatnonzero(kept)
+        if scans.size and not self._count:
+            self._origin = series[scans[0]].astype(float)
+            self._total, self._squares = np.zeros((2, series.shape[1]))
+        with np.errstate(invalid="ignore"):
+            for block in _blocks(scans.size, series.shape[1]):
+                deviations = series[scans[block]] - self._origin
+                self._total += deviations.sum(axis=0)
+                self._squares += np.einsum("sv,sv->v", deviations, deviations)
+        self._count += scans.size
+
+    def moments(self) -> Moments:
+        """Of all that has been added."""
+        with np.errstate(invalid="ignore"):
+            shift = self._total / self._count
+            variance = np.maximum(self._squares / self._count - shift**2, 0)
+            return Moments(self._origin + shift, np.sqrt(variance))
+
+
 def moments_of(series: np.ndarray, kept: np.ndarray) -> Moments:
-    """Sum deviations from the first scan, so that a constant voxel's spread is exactly zero."""
-    scans = np.flatnonzero(kept)
-    origin = series[scans[0]].astype(float)
-    total, squares = np.zeros((2, series.shape[1]))
-    with np.errstate(invalid="ignore"):
-        for block in _blocks(scans.size, series.shape[1]):
-            deviations = series[scans[block]] - origin
-            total += deviations.sum(axis=0)
-            squares += np.einsum("sv,sv->v", deviations, deviations)
-        shift = total / scans.size
-        return Moments(origin + shift, np.sqrt(np.maximum(squares / scans.size - shift**2, 0)))
+    """Of a whole run's (scans,) ``kept`` scans."""
+    sums = MomentSums()
+    sums.add(series, kept)
+    return sums.moments()
 
 
 def standardise(

@@ -28,9 +28,12 @@ from .cleaning import (
     smooth_along_edges,
     standardise,
 )
+from .spooled import SpooledSeries
 
 PERCENT, UNSCALED = "% signal change", "data units"
 _READERS = 2
+_MOST_VALUES_HELD = 2**25  # by a model that can do without them
+_FIRST_SCAN_VOXELS = 20_000
 _COPIES_IN_MEMORY = 2  # The models hold a transformed copy of the series.
 
 
@@ -59,15 +62,32 @@ def load_study(
         InputError: Naming the file, the cause and the remedy. Headers, grids, timing and
             confounds are all checked before the voxels are read.
     """
-    reading, notes = Reading.of(scaling, high_pass, options), Notes()
+    return read_study(bold, events, Reading.of(scaling, high_pass, options))
+
+
+def read_study(bold: Any, events: Any, reading: Reading, *, may_spool: bool = False) -> Study:
+    """:func:`load_study`. With ``may_spool``, large runs' series are :class:`SpooledSeries`."""
+    notes = Notes()
     plans = plan_runs(bold, events, reading, notes)
     plans = aligned(plans, plans[0].scans)
     conditions = conditions_of((plan.trials for plan in plans), notes)
     voxels = find_voxels(plans, reading.mask, reading, notes)
     frame = make_frame(plans[0].scans, voxels, reading, notes)
-    require_room(plans, frame)
-    study, valid = read_runs(plans, frame, conditions, reading, notes)
+    spool = may_spool and _is_worth_spooling(plans, frame, reading)
+    if not spool:
+        require_room(plans, frame)
+    study, valid = read_runs(plans, frame, conditions, reading, notes, spool=spool)
     return _with_tr(_without_invalid(study, valid))
+
+
+def _is_worth_spooling(plans: Sequence[RunPlan], frame: Frame, reading: Reading) -> bool:
+    """Smoothing must know the valid voxels of a whole run, and regions are small."""
+    return (
+        isinstance(frame.space, VoxelSpace)
+        and not reading.smoothing_fwhm
+        and all(isinstance(plan.scans, Image) for plan in plans)
+        and sum(plan.scans.volumes for plan in plans) * frame.space.size > _MOST_VALUES_HELD
+    )
 
 
 def require_room(plans: Sequence[RunPlan], frame: Frame) -> None:
@@ -91,6 +111,8 @@ def read_runs(
     reading: Reading,
     notes: Notes,
     allowed: np.ndarray | None = None,
+    *,
+    spool: bool = False,
 ) -> tuple[Study, np.ndarray]:
     """Read the series, and say which of them are valid in every run; the others are all zeros.
 
@@ -101,7 +123,10 @@ def read_runs(
     is_shared = isinstance(frame.space, VoxelSpace) and len(plans) > 1
     with ThreadPoolExecutor(_READERS) as pool:
         each: Any = pool.map if is_shared else map
-        read = each(lambda plan: _read_run(plan, frame, allowed, reading), plans)
+        if spool:
+            read = each(lambda plan: _spool_run(plan, frame), plans)
+        else:
+            read = each(lambda plan: _read_run(plan, frame, allowed, reading), plans)
         series, moments = zip(*read, strict=True)
     expected = allowed if frame.member is None else np.ones(frame.space.size, bool)
     valid = np.logical_and.reduce([own.varies for own in moments])
@@ -116,7 +141,10 @@ def read_runs(
         _require_some(valid, plans)
     runs = []
     for plan, values, own in zip(plans, series, moments, strict=True):
-        standardise(values, plan.kept, valid, own.mean, percent)
+        if spool:
+            values.standardise(valid, own.mean, percent)
+        else:
+            standardise(values, plan.kept, valid, own.mean, percent)
         if percent:
             _check_first_scan(values, plan, notes)
         runs.append(_make_run(plan, values, conditions))
@@ -155,6 +183,14 @@ def _read_run(
     if frame.member is not None:
         series = average_regions(series, frame.member, valid, frame.space.size)
     return series, moments_of(series, plan.kept)
+
+
+def _spool_run(plan: RunPlan, frame: Frame) -> tuple[SpooledSeries, Moments]:
+    assert isinstance(plan.scans, Image) and isinstance(frame.space, VoxelSpace)
+    chunks = plan.scans._chunks(frame.space.mask, plan.scans.volumes)
+    series = SpooledSeries(chunks, plan.kept, frame.space.size)
+    _require_some(series.moments.varies, [plan])
+    return series, series.moments
 
 
 def _make_run(plan: RunPlan, series: np.ndarray, conditions: Sequence[str]) -> Run:
@@ -206,7 +242,8 @@ def _lacks_baseline(mean: np.ndarray, sd: np.ndarray) -> bool:
 
 def _check_first_scan(series: np.ndarray, plan: RunPlan, notes: Notes) -> None:
     """Warn of a scan taken before the magnetisation settled: it is much brighter than the rest."""
-    first, *rest = series.mean(axis=1)[plan.kept]
+    step = -(-series.shape[1] // _FIRST_SCAN_VOXELS)
+    first, *rest = series[:, ::step].mean(axis=1)[plan.kept]
     excess = first - np.median(rest)
     if excess > max(2.0, 6 * np.std(rest[len(rest) // 4 :])):
         notes.add(
@@ -236,6 +273,8 @@ def _without_invalid(study: Study, valid: np.ndarray) -> Study:
         mask = study.space.mask.copy()
         mask[study.space.mask] = valid
         space = study.space.with_mask(mask)
-    runs = [dataclasses.replace(run, series=keep_columns(run.series, valid)) for run in study.runs]
+    is_spooled = not isinstance(study.runs[0].series, np.ndarray)
+    keep: Any = SpooledSeries.keep_columns if is_spooled else keep_columns
+    runs = [dataclasses.replace(run, series=keep(run.series, valid)) for run in study.runs]
     mean = None if study.mean is None else study.mean[valid]
     return dataclasses.replace(study, runs=tuple(runs), space=space, mean=mean)
