@@ -1,6 +1,6 @@
 """Contrasts on real scans, beside nilearn's AR(1) GLM and TFCE of its z map.
 
-    python -m benchmarks.contrasts [relabel] [added] [overlapping] [halves]
+    python -m benchmarks.contrasts [relabel] [regions] [added] [overlapping] [halves]
 
 The defaults were chosen on other seeds, attention slices 4 to 25, Haxby's runs 1 to 6 and the first
 five subjects of the regulation data, and with the last two parts' results in view.
@@ -91,6 +91,19 @@ def relabel() -> None:
     sums = pd.DataFrame(rows).groupby(["Data", "Split"]).sum().reset_index()
     title = "Relabellings that select at most 0.01% of the voxels"
     print_table(title, list(sums), sums.to_numpy().tolist())
+
+
+def regions(relabellings: int = 180) -> None:
+    """A subject's 100 regions share so much noise that a few fits cannot measure coverage."""
+    sources, covered = _regulation(), []
+    for seed in range(1000, 1000 + relabellings):
+        source, ratio = sources[seed % len(sources)], (1, 3, 7)[seed // len(sources) % 3]
+        rng = np.random.default_rng(seed)
+        condition = rng.integers(len(source.conditions))
+        study, weights = relabelled(source, rng, condition, 1 / (ratio + 1))
+        covered.append(coverage(fit(study, "VB", weights), 0.0).mean())
+    row = [relabellings, float(np.mean(covered)), float(np.std(covered) / relabellings**0.5)]
+    print_table("The regulation data", ["Relabellings", "Coverage", "Standard error"], [row])
 
 
 def add_difference(
@@ -220,4 +233,11 @@ def halves() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, relabel=relabel, added=added, overlapping=overlapping, halves=halves)
+    run_parts(
+        __doc__,
+        relabel=relabel,
+        regions=regions,
+        added=added,
+        overlapping=overlapping,
+        halves=halves,
+    )

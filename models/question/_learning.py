@@ -6,6 +6,8 @@ from ..spike_slab._learning import NARROWEST_SLAB, best_slab
 from .evidence import log_bayes_factor
 from .prior import Prior
 
+# With shared noise taken out, regions can hold together more firmly, and reach further.
+PULL, LEAN_IN_VOLUMES = 9.0, 0.1  # log odds
 _MOST_VOXELS = 20_000
 _LEAN_PER_DOUBLING, _MOST_LEAN = 0.75, 2.0  # log odds
 _SMOOTHEST = (0.6, 0.8)  # on a mesh, the correlations over which the weight falls further

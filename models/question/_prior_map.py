@@ -1,7 +1,7 @@
 """Let a map of expectations shift each voxel's prior odds, as far as the data bear it out."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from ..spike_slab._learning import learn_sparsity
 
@@ -27,6 +27,8 @@ def learn_weight(
     Returns:
         a and b; b is 0 unless the map clearly predicts the activation.
     """
+    from scipy import optimize  # slow to import, and most fits have no prior map
+
     step = -(-len(log_factor) // _MOST_VOXELS)
     log_factor, prior_map = log_factor[::step], prior_map[::step]
 
@@ -47,8 +49,10 @@ def learn_weight(
     return float(best.x[0]), float(best.x[1])
 
 
-def shifted_sparsity(log_odds: np.ndarray, coupling: float, degree: float) -> np.ndarray:
+def shifted_sparsity(
+    log_odds: np.ndarray, coupling: float, degree: float, lean: float
+) -> np.ndarray:
     """(voxels,) d for these log odds of a voxel's being active."""
     log_odds = np.clip(log_odds, *_LOG_ODDS)
     share = special.expit(np.minimum(log_odds, 0))
-    return learn_sparsity(share, coupling, degree) + _LEAN_TO_ACTIVE * np.maximum(log_odds, 0)
+    return learn_sparsity(share, coupling, degree, lean) + _LEAN_TO_ACTIVE * np.maximum(log_odds, 0)

@@ -12,7 +12,7 @@ from scipy import special
 
 from ._components import Components, sampled
 
-_LEAST_REAL = 0.5  # ρ in a map that shows no sign of a real part
+_LEAST_REAL = 0.3  # ρ in a map that shows no sign of a real part
 _MORE_REAL = 0.5 * 2.0 ** np.arange(12)  # what it may have on top
 _LONE_REAL = 0.01  # prior probability that one component alone is far beyond noise
 _HUBER, _BISQUARE = 1.5, 4.0  # robust SDs

@@ -13,8 +13,8 @@ import numpy as np
 NARROWEST_SLAB = 3.0  # in standard errors; any narrower and it would pass for the spike
 _SLAB_DOUBLINGS = 16
 _SHARES = (5e-4, 0.5)
-_STRONGEST_PULL = 8.0  # log odds between having no active neighbour and having only active ones
-_LEAN_TO_INACTIVE = 0.3  # log odds, at a straight edge of an active region
+STRONGEST_PULL = 8.0  # log odds between having no active neighbour and having only active ones
+LEAN_TO_INACTIVE = 0.3  # log odds, at a straight edge of an active region
 _FEWEST_NEIGHBOURS = 4
 
 
@@ -52,18 +52,20 @@ def best_slab(
     return best[1:]
 
 
-def learn_coupling(share: float, degree: float) -> float:
+def learn_coupling(share: float, degree: float, pull: float = STRONGEST_PULL) -> float:
     """Choose e for a graph of this mean degree: weaker, the more common activation is.
 
     In a dense map a strong coupling would fill the thin inactive gaps between regions.
     """
-    return _STRONGEST_PULL * (1 - share) / max(degree, _FEWEST_NEIGHBOURS)
+    return pull * (1 - share) / max(degree, _FEWEST_NEIGHBOURS)
 
 
-def learn_sparsity(share: Any, coupling: float, degree: float) -> Any:
+def learn_sparsity(
+    share: Any, coupling: float, degree: float, lean: float = LEAN_TO_INACTIVE
+) -> Any:
     """Choose d to give this share in the mean field, but so that no region grows unaided."""
     pull = coupling * degree
-    return np.minimum(np.log(share / (1 - share)) - pull * share, -pull / 2 - _LEAN_TO_INACTIVE)
+    return np.minimum(np.log(share / (1 - share)) - pull * share, -pull / 2 - lean)
 
 
 def _log_bayes_factor(estimate: np.ndarray, error_variance: np.ndarray, slab: float) -> np.ndarray:

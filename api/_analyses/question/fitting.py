@@ -61,17 +61,17 @@ def ask(
     # Several directions have no common unit, so a slab in the data's units cannot be theirs.
     is_learnt = isinstance(asking.slab_variance, str) or len(question.estimate) > 1
     share, slab = learn_slab(*scores, None if is_learnt else float(asking.slab_variance))
-    usual = learn_coupling(share, degree) if asking.on_grid else REGION_COUPLING
+    usual = learn_coupling(share, degree, asking.pull) if asking.on_grid else REGION_COUPLING
     coupling = given_or(asking.coupling, usual)
 
-    sparsity, weight = learn_sparsity(share, coupling, degree), None
+    sparsity, weight = learn_sparsity(share, coupling, degree, asking.lean), None
     prior = Prior(sparsity, coupling, slab, asking.likelihood_weight)
     log_factor = log_bayes_factor(*scores, prior)
     if prior_map is not None:
         plain = log_bayes_factor(*scores, prior._replace(likelihood_weight=1.0))
         level, weight = learn_weight(plain, prior_map, asking.likelihood_weight)
         if weight:
-            sparsity = shifted_sparsity(level + weight * prior_map, coupling, degree)
+            sparsity = shifted_sparsity(level + weight * prior_map, coupling, degree, asking.lean)
     if not isinstance(asking.sparsity, str):
         sparsity = sparsity - np.mean(sparsity) + asking.sparsity
     elif asking.on_grid:

@@ -9,9 +9,10 @@ from ..._job import Job
 from ..._methods import MCMC, Method
 from ...inference._progress import progress_bar
 from ...models._threads import side_by_side
-from ...models.question._learning import likelihood_weight
+from ...models.question._learning import LEAN_IN_VOLUMES, PULL, likelihood_weight
 from ...models.question._prior_map import standardised
 from ...models.question._scores import with_noise
+from ...models.spike_slab._learning import LEAN_TO_INACTIVE
 from ...results import Map, diagnose
 from ...results._contrasts import Answer
 from ...study import Study, SurfaceSpace
@@ -35,11 +36,12 @@ def ask_all(
 ) -> Outcome:
     """Answer every question, given the noise clusters' estimates."""
     scores = with_noise(problem.wide, np.exp(noise.log_variance), noise.memory)
-    components, weight = None, model.likelihood_weight
+    components, weight, lean = None, model.likelihood_weight, LEAN_TO_INACTIVE
     if model.shared_noise:
         components = problem.reduced.components(study, scores, problem.graph)
         on_mesh = isinstance(study.space, SurfaceSpace)
         weight = likelihood_weight(weight, float(components.smoothness), on_mesh)
+        lean = lean if on_mesh else LEAN_IN_VOLUMES
     asking = Asking(
         method=method,
         seed=job.seed,
@@ -48,6 +50,8 @@ def ask_all(
         coupling=model.coupling,
         slab_variance=model.slab_variance,
         likelihood_weight=weight,
+        pull=PULL,
+        lean=lean,
     )
     names = list(study.conditions)
     effects = xr.Dataset(coords={"condition": names, "other_condition": names})
