@@ -1,4 +1,5 @@
 import os
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -8,8 +9,24 @@ from hypothesis import settings
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
+# With this, XLA reads its flags again for every program.
+_FLAGS = os.environ["XLA_FLAGS"] = f"--xla_flags_reset=true {os.environ.get('XLA_FLAGS', '')}"
+
 settings.register_profile("boldjax", derandomize=True, deadline=None, database=None)
 settings.load_profile("boldjax")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests are so small that compiling is all their cost, so they go without optimisation.
+
+    Those marked ``optimised``, and all on real data, compile as a user's fit does.
+    """
+    is_quick = not item.get_closest_marker("optimised") and "data" not in item.fixturenames
+    flags = [_FLAGS, f"--xla_backend_optimization_level={0 if is_quick else 3}"]
+    if metadata.version("jaxlib").startswith("0.10."):
+        flags.append(f"--xla_cpu_use_fusion_emitters={str(not is_quick).lower()}")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
 
 
 @pytest.fixture(scope="session")
