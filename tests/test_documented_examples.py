@@ -9,7 +9,6 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from support.programs import compiling_quickly
 from support.study import image
 
 import boldjax
@@ -31,7 +30,7 @@ CONDITIONS = ["face", "house", "hot"]
 @pytest.fixture(scope="module", autouse=True)
 def _briefly():
     """The examples' calls are at issue, not their convergence."""
-    with pytest.MonkeyPatch.context() as patch, compiling_quickly():
+    with pytest.MonkeyPatch.context() as patch:
         for defaults in (boldjax.MCMC.__init__.__kwdefaults__, nuts.sample.__kwdefaults__):
             patch.setitem(defaults, "warmup", 4)
             patch.setitem(defaults, "draws", 8)

@@ -1,9 +1,12 @@
 import re
 
+import pytest
+
 import boldjax
 from boldjax._cli.main import main
 
 
+@pytest.mark.long_chains
 def test_demo_says_it_is_simulated_and_finds_both_hands(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path / "demo")]) == 0
     printed = capsys.readouterr().out

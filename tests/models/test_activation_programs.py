@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from support import group as many
-from support import programs
 from support import spike_slab as one
 
 from boldjax.models.group.program import group
@@ -61,8 +60,7 @@ def test_discrete_hmc_gibbs_moves_every_site(program):
         mcmc.run(key, *arguments, **keywords)
         return mcmc.get_samples()
 
-    with programs.compiling_quickly():
-        draws = jax.device_get(run(jax.random.key(0)))
+    draws = jax.device_get(run(jax.random.key(0)))
     assert "effect" in draws
     for name, values in draws.items():
         assert np.isfinite(values).all(), name

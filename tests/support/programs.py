@@ -1,9 +1,7 @@
 """Programs with exact posteriors, and a test of a chain's mean against them."""
 
-import contextlib
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -47,14 +45,3 @@ def assert_mean(draws, exact, largest_error):
     error = flat.std(axis=(0, 1)) / np.sqrt(size)
     assert error.max() < largest_error
     assert np.abs((flat.mean(axis=(0, 1)) - np.ravel(exact)) / error).max() < 4
-
-
-@contextlib.contextmanager
-def compiling_quickly():
-    """For problems so small that compiling takes longer than running."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    try:
-        yield
-    finally:
-        jax.config.update("jax_disable_most_optimizations", before)

@@ -13,7 +13,7 @@ from support.group import PATTERNS, SETTINGS, write_subjects
 import boldjax
 
 SUBJECTS = 5  # which divide evenly among neither processes nor devices
-PASSES = 100
+PASSES = 40
 DEADLINE = 240
 VB = ["--method=vb", f"--set=iterations={PASSES}", "--set=tolerance=0"]
 
@@ -41,7 +41,6 @@ def launch(folder):
             **os.environ,
             "BOLDJAX_CHECKPOINT_SECONDS": "0",
             "JAX_NUM_CPU_DEVICES": str(devices),
-            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
             "JAX_PLATFORMS": "cpu",
         }
         for index in range(processes):

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
-from support.programs import compiling_quickly
 
 import boldjax
 from boldjax.inference.general.nuts import Draws
@@ -55,10 +54,7 @@ def test_arguments_hold_the_data_that_the_fast_kernels_see(arguments):
 
 def test_the_program_takes_the_arguments(arguments, sites):
     values = {name: sites[name][0, 0] for name in sites} | {"slab": sites["effect"][0, 0]}
-    with compiling_quickly():
-        assert np.isfinite(
-            jax.jit(lambda at: log_density(spike_slab, (), arguments, at)[0])(values)
-        )
+    assert np.isfinite(jax.jit(lambda at: log_density(spike_slab, (), arguments, at)[0])(values))
 
 
 def test_a_study_gives_the_same_arguments(arguments):

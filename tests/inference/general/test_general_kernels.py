@@ -18,12 +18,6 @@ from boldjax.models.distributions import Ising, ising_indicators
 from boldjax.models.spike_slab.program import spike_slab
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _quickly():
-    with programs.compiling_quickly():
-        yield
-
-
 def test_the_whole_sampler_agrees_with_enumeration_of_the_spike_and_slab_model():
     series, prior = tiny.tiny_series(2), tiny.tiny_prior(2)
     arguments = {

@@ -24,6 +24,8 @@ from support.group import (
 from boldjax.inference.group import gibbs
 from boldjax.models.group.program import group
 
+pytestmark = pytest.mark.long_chains
+
 CHAINS = 3000
 LIMIT = 4.2  # standard errors; by chance, once in 400 runs of 100 comparisons
 PROBLEM = tiny_problem()

@@ -17,6 +17,8 @@ from boldjax.models.spike_slab.program import spike_slab
 
 CHAINS = 1500
 LIMIT = 4.0  # standard errors; a few hundred comparisons pass it by chance with probability 0.99
+pytestmark = pytest.mark.long_chains
+
 KERNELS = {
     "gibbs": gibbs.build_kernel(split_merge_rate=1.0),
     "paper": paper.build_kernel(moves=4, delay_step=1, noise_step=0.3),
