@@ -127,13 +127,11 @@ def _by_colour(
 
 
 def _one_by_one(key: jax.Array, name: str, values: Values, target: Target) -> jax.Array:
-    """Give each element one step of Barker's rule, to a near or a far value in its list."""
+    """Give each element one step of Barker's rule."""
     shape, evaluation = values[name].shape, target.evaluate(values)
-    options, flat = evaluation.options[name].astype(values[name].dtype), values[name].ravel()
-    length_key, sign_key, accept_key = _random.split(key, 3)
-    length = (len(options) ** _random.uniform(length_key, flat.shape)).astype(int)
-    shift = jnp.where(_random.uniform(sign_key, flat.shape) < 0.5, length, -length)
-    proposal = options[(jnp.argmax(flat[:, None] == options, axis=1) + shift) % len(options)]
+    proposal_key, accept_key = _random.split(key)
+    flat = values[name].ravel()
+    proposal = _propose(proposal_key, flat, evaluation.options[name])
     threshold = _random.logistic(accept_key, flat.shape)
 
     def visit(at: jax.Array, current: tuple[jax.Array, Values]) -> tuple[jax.Array, Values]:
@@ -144,3 +142,12 @@ def _one_by_one(key: jax.Array, name: str, values: Values, target: Target) -> ja
         return jax.tree.map(lambda one, other: jnp.where(accept, one, other), (tried, new), current)
 
     return lax.fori_loop(0, flat.size, visit, (flat, evaluation.terms))[0].reshape(shape)
+
+
+def _propose(key: jax.Array, values: jax.Array, options: jax.Array) -> jax.Array:
+    """For each element, a near or a far value in the list; the way back is as likely."""
+    length_key, sign_key = _random.split(key)
+    length = (len(options) ** _random.uniform(length_key, values.shape)).astype(int)
+    shift = jnp.where(_random.uniform(sign_key, values.shape) < 0.5, length, -length)
+    place = jnp.argmax(values[..., None] == options, axis=-1)
+    return options[(place + shift) % len(options)].astype(values.dtype)

@@ -6,6 +6,7 @@ curvature given the discrete sites. That is measured at a reference point which 
 warm-up, not at the current one, so each NUTS step leaves its conditional distribution invariant.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 from .. import _random
 from ..runner import Record, Sampler, run_chains
 from . import gibbs
+from ._continuous import Continuous
 from ._tracing import Values
 from .target import Target, build_target
 
@@ -34,7 +36,6 @@ __all__ = [
     "sample",
 ]
 
-_PROBES = 3  # random directions per site in which the curvature is measured
 _ACCEPTANCE = 0.8
 
 
@@ -88,34 +89,27 @@ def build_kernel(
     nuts_step, gibbs_step = blackjax_nuts.build_kernel(), gibbs.build_kernel()
 
     def move(key: jax.Array, state: NUTSState, target: Target) -> tuple[Values, NUTSInfo]:
-        sites = target.unconstrain(state.values)
-        if not sites:
-            return state.values, NUTSInfo(jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool))
-        position, unravel = ravel_pytree(sites)
-        current = target.evaluate(state.values).terms
-
-        def log_density(position: jax.Array) -> jax.Array:
-            values, log_jacobian = target.constrain(unravel(position), state.values)
-            terms = target.evaluate(values).terms
-            # Differences by voxel keep the digits that a float32 sum of all terms would lose.
-            return log_jacobian + sum(jnp.sum(terms[name] - current[name]) for name in terms)
-
+        continuous = Continuous(state.values, target)
         probe_key, nuts_key = jax.random.split(key)
-        sizes = [leaf.size for leaf in jax.tree.leaves(sites)]
-        mass = jnp.fmax(
-            _curvature(probe_key, log_density, state.reference, sizes), 1 / state.variance
-        )
-        start = blackjax_nuts.init(position, log_density)
+        curvature = continuous.slopes(probe_key, state.reference, state.values)[1]
+        mass = jnp.fmax(curvature, 1 / state.variance)
+        log_density = functools.partial(continuous.log_density, values=state.values)
+        start = blackjax_nuts.init(continuous.position, log_density)
         end, info = nuts_step(
             nuts_key, start, log_density, state.step_size, 1 / mass, max_doublings
         )
-        values, _ = target.constrain(unravel(end.position), state.values)
+        values = continuous.placed(end.position, state.values)
         return values, NUTSInfo(info.acceptance_rate, info.num_integration_steps, info.is_divergent)
 
     def kernel(key: jax.Array, state: NUTSState, target: Target) -> tuple[NUTSState, NUTSInfo]:
-        move_key, gibbs_key = jax.random.split(key)
-        values, info = move(move_key, state, target)
-        return state._replace(values=gibbs_step(gibbs_key, values, target)[0]), info
+        move_key, gibbs_key, *keys = jax.random.split(key, 2 + len(target.one_by_one))
+        info = NUTSInfo(jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool))
+        if state.reference.size:
+            for name, own_key in zip(target.one_by_one, keys, strict=True):
+                state = state._replace(values=_jump_together(own_key, name, state, target))
+            values, info = move(move_key, state, target)
+            state = state._replace(values=values)
+        return state._replace(values=gibbs_step(gibbs_key, state.values, target)[0]), info
 
     return kernel
 
@@ -194,17 +188,27 @@ def _record(state: NUTSState, info: NUTSInfo, target: Target) -> Record:
     return Record(trace | {f"statistic/{name}": one for name, one in statistics.items()}, {}, {})
 
 
-def _curvature(
-    key: jax.Array, log_density: Callable[[jax.Array], jax.Array], at: jax.Array, sizes: list[int]
-) -> jax.Array:
-    """(n,) estimated norms of the Hessian's rows, each within its own site's block."""
-    owner = jnp.repeat(jnp.arange(len(sizes)), np.array(sizes), total_repeat_length=at.size)
-    signs = jnp.where(_random.uniform(key, (_PROBES, at.size)) < 0.5, 1, -1).astype(at.dtype)
-    _, hessian_times = jax.linearize(jax.grad(log_density), at)
+def _jump_together(key: jax.Array, name: str, state: NUTSState, target: Target) -> Values:
+    """Change one element of a discrete site, and shift the continuous sites to suit it.
 
-    def add(probe: jax.Array, total: jax.Array) -> jax.Array:
-        own = owner == probe // _PROBES
-        return total + jnp.where(own, hessian_times(own * signs[probe % _PROBES]) ** 2, 0)
+    A noise cluster's memory, say, cannot move without its variance. The shift is a Newton step for
+    the change in the gradient at the reference, so the reverse jump undoes it exactly.
+    """
+    which_key, proposal_key, probe_key, accept_key = _random.split(key, 4)
+    old, continuous = state.values[name], Continuous(state.values, target)
+    chosen = jnp.arange(old.size) == jnp.int32(_random.uniform(which_key) * old.size)
+    proposal = gibbs._propose(proposal_key, old, target.evaluate(state.values).options[name])
+    both = jnp.stack([old, jnp.where(chosen.reshape(old.shape), proposal, old)])
 
-    total = lax.fori_loop(0, _PROBES * len(sizes), add, jnp.zeros_like(at))
-    return jnp.where(jnp.isfinite(total), jnp.sqrt(total / _PROBES), 0)
+    gradients, curvatures = lax.map(
+        lambda own: continuous.slopes(probe_key, state.reference, {**state.values, name: own}), both
+    )
+    shift = (gradients[1] - gradients[0]) / jnp.fmax(curvatures.mean(axis=0), 1 / state.variance)
+    positions = jnp.stack([continuous.position, continuous.position + shift])
+    before, after = lax.map(
+        lambda own: continuous.log_density(own[0], {**state.values, name: own[1]}),
+        (positions, both),
+    )
+    accepted = jnp.log(_random.uniform(accept_key)) < after - before
+    new = continuous.placed(positions[1], {**state.values, name: both[1]})
+    return jax.tree.map(functools.partial(jnp.where, accepted), new, state.values)

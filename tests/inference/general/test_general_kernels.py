@@ -53,6 +53,23 @@ def test_numpyros_samplers_agree_with_enumeration(route):
         assert_mean(mcmc.get_samples(group_by_chain=True)[name], exact, 0.03)
 
 
+def test_a_discrete_site_that_a_continuous_one_pins_still_mixes():
+    """Only the product of a variance and 4 to the power of a choice is seen, 400 times."""
+    noise, weights = np.random.default_rng(0).normal(0, 2, 400), np.array([0.2, 0.5, 0.3])
+
+    def program():
+        observing(indicators())
+        choice = numpyro.sample("choice", dist.Categorical(weights))
+        variance = numpyro.sample("variance", dist.InverseGamma(1.0, 1.0))
+        numpyro.sample("noise", dist.Normal(0, jnp.sqrt(variance * 4.0**choice)), obs=noise)
+
+    factor = 4.0 ** np.arange(3)
+    log_evidence = -200 * np.log(factor) - 201 * np.log(1 + np.sum(noise**2) / factor / 2)
+    exact = weights * np.exp(log_evidence - log_evidence.max())
+    choice = nuts.sample(program, {}, warmup=100, draws=2000).sites["choice"]
+    assert_mean(choice[..., None] == np.arange(3), exact / exact.sum(), 0.03)
+
+
 def wrapped():
     """Data with voxels first, masked and tempered; and two sites as long as there are voxels."""
     own, shared = (numpyro.sample(name, dist.Bernoulli(jnp.full(5, 0.3))) for name in "ab")
