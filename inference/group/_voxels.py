@@ -117,23 +117,17 @@ def weigh_slab(slab: Slab, score: jax.Array, information: jax.Array) -> tuple[ja
     Returns:
         (options, *score.shape) weights relative to the largest, and the log of the largest.
     """
-    peak = functools.reduce(jnp.maximum, _logits(slab, score, information))
     # XLA runs a matrix product several times faster than the broadcast that it stands for.
-    coefficients = jnp.stack([*slab, jnp.ones_like(slab.effect)], axis=1)
-    terms = jnp.stack([jnp.ones_like(score), score, -information / 2, -peak])
-    return jnp.exp(product(coefficients, lax.optimization_barrier(terms))), peak
+    terms = jnp.stack([jnp.ones_like(score), score, -information / 2])
+    logits = product(jnp.stack(slab, axis=1), terms)
+    peak = jnp.max(logits, axis=0)
+    return jnp.exp(logits - peak), peak
 
 
 def slab_log_ratio(slab: Slab, score: jax.Array, information: jax.Array) -> jax.Array:
-    """The log likelihood ratio of the slab as a whole, in one pass that stores no weights."""
-    logits = _logits(slab, score, information)
-    peak = functools.reduce(jnp.maximum, logits)
-    return peak + jnp.log(sum(jnp.exp(logit - peak) for logit in logits))
-
-
-def _logits(slab: Slab, score: jax.Array, information: jax.Array) -> list[jax.Array]:
-    penalty = information / 2
-    return [a + b * score - c * penalty for a, b, c in zip(*slab, strict=True)]
+    """The log likelihood ratio of the slab as a whole."""
+    weights, peak = weigh_slab(slab, score, information)
+    return peak + jnp.log(product(jnp.ones_like(slab.effect), weights))
 
 
 def normalise(logits: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -183,11 +177,13 @@ def scan_blocks(
     return padded[..., :-1], outputs
 
 
-def map_subjects(function: Callable[..., Any], subjects: Subject, *others: Any) -> Any:
-    """Apply ``function(subject, *others)`` along the first axis.
+def suits_one_at_a_time(subjects: Subject) -> bool:
+    """A CPU is fastest on one cached block at a time, unless blocks are as small as a table."""
+    return jax.default_backend() == "cpu" and subjects.energy.shape[-1] >= _NARROW_BLOCK
 
-    A CPU is fastest on one cached block at a time, unless blocks are as small as a region table.
-    """
-    if jax.default_backend() == "cpu" and subjects.energy.shape[-1] >= _NARROW_BLOCK:
+
+def map_subjects(function: Callable[..., Any], subjects: Subject, *others: Any) -> Any:
+    """Apply ``function(subject, *others)`` along the first axis."""
+    if suits_one_at_a_time(subjects):
         return lax.map(lambda one: function(*one), (subjects, *others))
     return jax.vmap(function)(subjects, *others)

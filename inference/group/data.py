@@ -123,7 +123,12 @@ class Blocks(NamedTuple):
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """(..., voxels) to (blocks, ..., width)."""
-        return np.stack([np.take(values, members, axis=-1) for members in self.members])
+        blocks = np.empty(
+            (len(self.members), *values.shape[:-1], self.members.shape[1]), values.dtype
+        )
+        for row in np.ndindex(values.shape[:-1]):  # one row stays in the cache
+            blocks[:, *row] = values[row][self.members]
+        return blocks
 
     def tally(self, observed: np.ndarray) -> np.ndarray:
         """(subjects, conditions, voxels) booleans to (conditions, blocks, width) their sums."""

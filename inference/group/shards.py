@@ -56,7 +56,9 @@ class Shards:
     def local(self, tree: PyTree) -> PyTree:
         """This process's (places, ...) part of distributed arrays, on the host."""
 
-        def fetch(array: jax.Array) -> np.ndarray:
+        def fetch(array: jax.Array | np.ndarray) -> np.ndarray:
+            if isinstance(array, np.ndarray):
+                return array
             pieces = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
             return np.concatenate([shard.data for shard in pieces])
 

@@ -12,12 +12,14 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ...models._threads import side_by_side
+from ...models.group.prior import Prior
 from .._progress import progress_bar
-from ._local import Local, replace_rows, start_subject, update_subject
+from ._local import Contribution, Expected, Local, replace_rows, start_subject, update_subject
 from ._places import fit_counts, level_evidence
 from ._population import Fit, Population, Summary, expect, start_population, summarise
 from ._progress import Progress
-from ._voxels import map_subjects
+from ._voxels import map_subjects, suits_one_at_a_time
 from .data import Data, Subject
 from .shards import Shards, identical_programs, per_shard
 
@@ -87,24 +89,12 @@ def build_kernel(
 
     def visit(data: Data, state: VBState, condition: Any) -> tuple[VBState, VBInfo]:
         expected, elbo = expect(state.population, data.shared.prior)
-        fit_range = state.passes >= _SETTLING_PASSES + _UNCLIPPED_PASSES
         subjects, contributions = per_shard(update_all, mesh)(
-            (data.subjects, state.subjects), (expected, condition, data.shared, fit_range)
+            (data.subjects, state.subjects), (expected, condition, data.shared, _fits_range(state))
         )
-        total = jax.tree.map(
-            lambda one: jnp.sum(one, axis=0), contributions._replace(membership=None)
+        population, info = _update_population(
+            state, contributions, (expected, elbo), data.shared.prior, condition
         )
-        atoms = replace_rows(state.population.atoms, total.atoms, condition)
-        active = jnp.where(state.passes < _SETTLING_PASSES, state.population.active, total.active)
-        field = state.population.field
-        if (places := data.shared.prior.places) is not None:
-            evidence = level_evidence(contributions.membership)
-            evidence = jnp.where(state.passes < _SETTLING_PASSES, field.evidence, evidence)
-            field = field._replace(evidence=evidence)
-            field = field._replace(counts=fit_counts(places, field))
-        population = Population(atoms, active, total.observed, field)
-        summary = summarise(state.population, expected, data.shared.prior)
-        info = VBInfo(elbo + total.elbo, total.atom_voxels, summary)
         return VBState(subjects, population, state.passes), info
 
     def kernel(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
@@ -120,6 +110,66 @@ def build_kernel(
         return state._replace(passes=state.passes + 1), info._replace(elbo=elbo)
 
     return kernel
+
+
+def _fits_range(state: VBState) -> jax.Array:
+    return state.passes >= _SETTLING_PASSES + _UNCLIPPED_PASSES
+
+
+def _update_population(
+    state: VBState,
+    contributions: Contribution,
+    before: tuple[Expected, jax.Array],
+    prior: Prior,
+    condition: jax.Array | None,
+) -> tuple[Population, VBInfo]:
+    """From every subject's contribution, and what :func:`expect` gave before their update."""
+    expected, elbo = before
+    total = jax.tree.map(lambda one: jnp.sum(one, axis=0), contributions._replace(membership=None))
+    atoms = replace_rows(state.population.atoms, total.atoms, condition)
+    active = jnp.where(state.passes < _SETTLING_PASSES, state.population.active, total.active)
+    field = state.population.field
+    if prior.places is not None:
+        evidence = level_evidence(contributions.membership)
+        evidence = jnp.where(state.passes < _SETTLING_PASSES, field.evidence, evidence)
+        field = field._replace(evidence=evidence)
+        field = field._replace(counts=fit_counts(prior.places, field))
+    summary = summarise(state.population, expected, prior)
+    info = VBInfo(elbo + total.elbo, total.atom_voxels, summary)
+    return Population(atoms, active, total.observed, field), info
+
+
+def _pass_by_threads(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
+    """The kernel's pass of all conditions together, with subjects spread over the cores.
+
+    Their factors are kept on the host, and updated in place.
+    """
+    statistics = jax.tree.map(np.asarray, data.subjects)
+    subjects = jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), state.subjects)
+    before = jax.jit(expect)(state.population, data.shared.prior)
+    common = (before[0], None, data.shared, _fits_range(state))
+    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def own(place: int) -> tuple[Subject, Local]:
+        return jax.tree.map(lambda whole: whole[place], (statistics, subjects))
+
+    update = jax.jit(update_subject).lower(*own(0), *common).compile()
+
+    def visit(place: int) -> Contribution:
+        with jax.enable_x64(is_double):  # a new thread does not inherit it
+            local, contribution = jax.device_get(update(*own(place), *common))
+        jax.tree.map(np.copyto, own(place)[1], local)
+        return contribution
+
+    contributions = side_by_side(visit, range(len(statistics.energy)))
+    population, info = jax.jit(_update_population)(
+        state._replace(subjects=None),  # type: ignore[arg-type]
+        jax.tree.map(lambda *each: np.stack(each), *contributions),
+        before,
+        data.shared.prior,
+        None,
+    )
+    return VBState(subjects, population, state.passes + 1), info._replace(elbo=info.elbo[None])
 
 
 def as_top_level_api(data: Data, components: int = 20) -> Any:
@@ -192,6 +242,8 @@ def run(
 def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable[..., Any]]:
     """The first state and the compiled pass. The two programs compile side by side."""
     start, step = _programs(components, mesh, together=True)
+    if mesh.size == 1 and suits_one_at_a_time(data.subjects):
+        return start(data), _pass_by_threads
     lowered = start.lower(data)
     with ThreadPoolExecutor(1) as background:
         compiling = background.submit(lowered.compile)

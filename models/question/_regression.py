@@ -60,7 +60,7 @@ def members_of(index: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 def regress(
     statistics: Statistics, weights: np.ndarray, memory: np.ndarray, delay: np.ndarray
 ) -> Regression:
-    """Fit roots voxel, given (points, levels) weights and (voxels,) indices of α and of λ."""
+    """Fit each voxel, given (points, levels) weights and (voxels,) indices of α and of λ."""
     levels, conditions, _, voxels = statistics.cross.shape
     delays = len(statistics.basis)
     estimate = np.empty((conditions, voxels), np.float32)

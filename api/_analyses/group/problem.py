@@ -13,6 +13,7 @@ from ..._job import Job
 from ...inference._progress import progress_bar
 from ...inference.group.data import Blocks, Shared, Start, deal_blocks
 from ...inference.group.shards import Shards
+from ...models._threads import side_by_side
 from ...models.group._survey import Survey, place_atoms, survey_places, survey_subject
 from ...models.group.places import place_prior
 from ...models.group.prior import Prior, sparsity_grid
@@ -113,14 +114,19 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
     spool.levels = int(cohort_digest.levels.max())
     design["gram"].values[:] = cohort_digest.gram.sum(axis=0)
     prior, start = _choose_prior(model, cohort_digest.survey, nodes, graph.neighbours)
-    scores, strength, levels = gather_scores(scores, shards), np.zeros(cohort.space.size), []
-    for weights in np.eye(len(cohort.conditions)):
+    scores = gather_scores(scores, shards)
+
+    def look(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """One condition's strength in each voxel, and the evidence on its places."""
         z = np.divide(*estimates_of(scores, weights))
-        strength = np.maximum(strength, np.abs(np.nansum(z, axis=0)))
-        if prior.places is not None:
-            evidence = survey_places(z, prior.places, model.likelihood_weight)
-            levels.append(evidence[:, blocks.members.ravel()])
-    start = start._replace(levels=np.array(levels) if levels else None)
+        strength = np.abs(np.nansum(z, axis=0))
+        if prior.places is None:
+            return strength, None
+        evidence = survey_places(z, prior.places, model.likelihood_weight)
+        return strength, evidence[:, blocks.members.ravel()]
+
+    strengths, levels = zip(*side_by_side(look, np.eye(len(cohort.conditions))), strict=True)
+    start = start._replace(levels=None if prior.places is None else np.array(levels))
     return Reduced(
         Shared(prior, start, basis.astype(np.float32), blocks.neighbours),
         blocks,
@@ -128,7 +134,7 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
         design,
         cohort_digest.gram,
         scores,
-        traced_places(cohort.space, strength, ()),
+        traced_places(cohort.space, np.max(strengths, axis=0), ()),
         background,
         _common_units(cohort, [units for units, _ in notes]),
         _merge_warnings(cohort, [warnings for _, warnings in notes]),

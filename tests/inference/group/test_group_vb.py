@@ -94,6 +94,18 @@ class Guide:
         return value
 
 
+def test_a_pass_by_threads_is_the_kernels_pass():
+    problem = tiny_problem(share_places=True)
+    data = jax.device_put(tiny_data(problem, tiny_coefficients(problem), LOST, WEIGHT))
+    expected = found = start(data, COMPONENTS)
+    for _ in range(10):  # past those in which the sparsity and the ranges are held
+        expected, expected_info = together(expected, data)
+        found, info = vb._pass_by_threads(found, data)
+    leaves = map(jax.tree.leaves, ((found, info), (expected, expected_info)))
+    for ours, theirs in zip(*leaves, strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-4, 1e-5)
+
+
 def repeated(array):
     return np.broadcast_to(array, (DRAWS, *np.shape(array)))
 
