@@ -22,6 +22,7 @@ __all__ = ["Chains", "Record", "Sampler", "run_chains"]
 
 PyTree = Any
 _MEMORY_BUDGET = 256 * 2**20
+_UNSHARED: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Record(NamedTuple):
@@ -120,6 +121,7 @@ def run_chains(
     memory_budget: int = _MEMORY_BUDGET,
     progress: bool | str = False,
     checkpoint: Path | None = None,
+    small_operations: bool = False,
 ) -> Chains:
     """Run chains side by side, one thread each, from one compiled program.
 
@@ -137,6 +139,8 @@ def run_chains(
         progress: Whether to show a progress bar on standard error, or its label.
         checkpoint: A file to save progress in, and to continue from if it exists. A continued
             run gives exactly the result of an uninterrupted one.
+        small_operations: Whether a sweep is made of operations that take microseconds. On a CPU
+            they are then not shared among threads, which would cost more than they do.
     """
     data = jax.device_put(data)
     keys = [jax.random.fold_in(jax.random.key(seed), chain) for chain in range(chains)]
@@ -149,7 +153,7 @@ def run_chains(
         counters = [np.int32(0)] * 4
         advance = _run_block.lower(
             sampler, plan.block, plan.slots, keys[0], start.out_info, data, *counters
-        ).compile()
+        ).compile(_UNSHARED if small_operations else None)
         initial = compiling.result()
 
     store = None

@@ -17,6 +17,7 @@ from .. import _random
 from ._edit import (
     Patch,
     choose,
+    contract_grid,
     cut_patch,
     is_allowed,
     log_gain,
@@ -27,6 +28,7 @@ from ._edit import (
     render,
     stack,
     where_largest,
+    zoom,
 )
 from .target import State, Target
 
@@ -76,19 +78,19 @@ class Noise(NamedTuple):
 
     middle: jax.Array  # of the tile
     choices: jax.Array  # uniform: the kind of proposal, the decision
-    priorities: jax.Array  # the unit of highest priority in the tile is the one to leave
+    leaver: jax.Array  # a key; it ranks the slots, and the first in the tile is the one to leave
     place: _Race
     marks: _Race
 
 
-def draw_noise(key: jax.Array, capacity: int, target: Target) -> Noise:
+def draw_noise(key: jax.Array, target: Target) -> Noise:
     """Draw them."""
 
     def race(key: jax.Array, shape: tuple[int, ...]) -> _Race:
         uniform = _random.uniform(key, (len(shape) + math.prod(shape),))
         return _Race(-1 / jnp.log(uniform[len(shape) :]), uniform[: len(shape)])
 
-    tile, choices, priorities, place, marks = _random.split(key, 5)
+    tile, choices, leaver, place, marks = _random.split(key, 5)
     among, which = _random.uniform(tile, (2,))
     anywhere, favoured = (
         jnp.asarray(anchors)[pick(which, len(anchors))]
@@ -97,7 +99,7 @@ def draw_noise(key: jax.Array, capacity: int, target: Target) -> Noise:
     return Noise(
         jnp.where(among < _FAVOURED, favoured, anywhere),
         _random.uniform(choices, (2,)),
-        _random.uniform(priorities, (capacity,)),
+        leaver,
         race(place, target.tile),
         race(marks, _MARK_BINS),
     )
@@ -110,7 +112,8 @@ def birth_death_move(
     middle, kind, chance = noise.middle, *noise.choices
     adds, removes = kind < 1 - _BIRTH_OR_DEATH, kind >= _BIRTH_OR_DEATH
     in_tile = state.used & jnp.all(jnp.abs(state.bells.centre - middle) < target.far, axis=-1)
-    present, slot = in_tile.sum(), where_largest(in_tile * noise.priorities)
+    present = in_tile.sum()
+    slot = where_largest(in_tile * _random.uniform(noise.leaver, in_tile.shape))
     old = state.bells.take(slot)
     patch = cut_patch(state, middle, target.far, target.large_patch, target)
     patch = patch.plus(render(patch, stack(old), 1.0 * removes[None], target))
@@ -146,12 +149,12 @@ def birth_death_move(
 
 def _place_proposal(patch: Patch, middle: jax.Array, target: Target) -> _Histogram:
     """Centres in the tile, by the residual filtered with a typical bell (equation 8)."""
-    prior, filtered = target.prior, patch.residual
+    prior, profiles = target.prior, []
     size = SIZE_PER_VARIANCE * prior.typical_sd**2
     for axis, cells in enumerate(target.tile):
         centres = middle[axis] + (np.arange(cells) - cells // 2) * target.spacing[axis]
-        bells = profile(patch.places[axis], centres, size, prior)
-        filtered = jnp.tensordot(filtered, bells, (0, 1), precision="highest")
+        profiles.append(profile(patch.places[axis], centres, size, prior))
+    filtered = contract_grid(patch.residual, profiles)
     logits = target.weight * prior.commonest_height * filtered
     return _Histogram.from_logits(logits, middle - target.far, middle + target.far)
 
@@ -166,5 +169,8 @@ def _mark_proposals(patch: Patch, centres: jax.Array, target: Target) -> _Histog
         for axis, bins in enumerate(_MARK_BINS)
     )
     log_prior = log_unit_density(height[:, None], size, prior) + jnp.log(height[:, None] * size)
-    gain = jax.vmap(lambda centre: log_gain(patch, centre, size, target)(height[:, None]))(centres)
+    gain = jax.lax.map(
+        lambda centre: log_gain(zoom(patch, centre, target), centre, size, target)(height[:, None]),
+        centres,
+    )
     return jax.vmap(lambda logits: _Histogram.from_logits(logits, low, high))(gain + log_prior)

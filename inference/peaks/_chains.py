@@ -1,7 +1,8 @@
-"""Sample all subjects' units at once, annealing on the way to find the most probable ones."""
+"""Sample every subject's units, annealing on the way to find the most probable ones."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ from ...models.peaks.bells import Bells
 from ...models.peaks.window import Array
 from .. import _random
 from ..runner import Chains, Record, Sampler
-from . import reversible_jump
+from . import _batches, reversible_jump
 from ._close_calls import CloseCalls
 from ._growth import run_until_roomy
+from ._padding import pad
 from ._plan import make_plan
 from .target import State, Target, log_posterior
 
@@ -24,11 +26,25 @@ _SNAPSHOT_BYTES = 32 * 2**20
 _RAMP = 1 / 3  # of the warm-up, over which the temperature falls to 1
 _SURVEY = 2 / 3  # of the warm-up, during which close calls are collected
 _COLDEST = 0.01
+_BATCH = 4  # proposals whose random numbers are drawn together
+# Proposals in a sweep, per unit.
+_JUMPS, _VISITS, _REGROUPINGS = 0.04, 0.35, 0.035
+_JUMPS_PER_TILE, _JUMPS_PER_TILE_AT_FIRST = 0.04, 0.3
+_LEAST_UNITS = 32
+
+
+class _Subject(NamedTuple):
+    z: Array
+    weight: Array
+    favourites: Array
+    units: Array  # as the plan guesses them
+    tiles: Array
+    is_real: Array  # and not padding
 
 
 class _Data(NamedTuple):
-    z: Array  # (subjects, *lattice)
-    target: Target  # with a weight and favourites for each subject
+    subjects: _Subject
+    target: Target
     warmup: int
     hottest: float
 
@@ -39,11 +55,17 @@ class _Best(NamedTuple):
     log_posterior: jax.Array
 
 
-class _Chain(NamedTuple):
-    subjects: State
+class _Walk(NamedTuple):
+    """One subject's part of a chain."""
+
+    state: State
     best: _Best
     warm: tuple[Bells, jax.Array]  # the units and their count, as warm-up left them
     close_calls: CloseCalls
+
+
+class _Chain(NamedTuple):
+    subjects: _Walk
     sweeps: jax.Array
 
 
@@ -68,19 +90,28 @@ def sample(
 
     Returns:
         Traces of each subject's ``count``, ``log_posterior`` and accepted moves; snapshots of
-        ``centre`` and ``count``.
+        ``centre`` and ``count``. The traces that ``converged`` sees may end in subjects of zeros.
     """
-    plan = make_plan(z, target)
-    slots = capacity or plan.capacity
-    data = _Data(z, dataclasses.replace(target, favourites=plan.favourites), warmup, plan.hottest)
-
-    def set_up(growth: int) -> tuple[Sampler, _Data]:
-        return _sampler(growth * slots, plan.rounds), data
+    real = len(z)
+    z, target = pad(z, target)
+    plan = make_plan(z[:real], dataclasses.replace(target, weight=target.weight[:real]))
+    index = np.arange(len(z))
+    own = (part[index % real] for part in (plan.favourites, plan.units, plan.tiles))
+    subjects = _Subject(z, target.weight, *own, index < real)
+    shared = dataclasses.replace(target, weight=1.0, favourites=plan.favourites[0])
+    data = _Data(subjects, shared, warmup, plan.hottest)
 
     chains, _ = run_until_roomy(
-        set_up, checkpoint, warmup=warmup + COOLING_SWEEPS, memory_budget=_SNAPSHOT_BYTES, **options
+        lambda growth: (_sampler(growth * (capacity or plan.capacity)), data),
+        checkpoint,
+        warmup=warmup + COOLING_SWEEPS,
+        memory_budget=_SNAPSHOT_BYTES,
+        small_operations=True,
+        **options,
     )
-    return chains
+    trace, snapshot = jax.tree.map(lambda x: x[:, :, :real], (chains.trace, chains.snapshot))
+    ends = [jax.tree.map(lambda x: x[:real], end.subjects) for end in chains.state]
+    return Chains(trace, {}, snapshot, ends)
 
 
 def most_probable(chains: Chains) -> list[Bells]:
@@ -94,38 +125,32 @@ def most_probable(chains: Chains) -> list[Bells]:
 
 
 @functools.cache
-def _sampler(capacity: int, rounds: int) -> Sampler:
-    step = jax.jit(functools.partial(_step, rounds))  # traced once, though the runner asks twice
+def _sampler(capacity: int) -> Sampler:
+    step = jax.jit(_step)  # traced once, though the runner asks twice
     return Sampler(functools.partial(_start, capacity), step, _record)
 
 
-def _per_subject(function: Any, target: Target, *batched: Any) -> Any:
-    """``vmap`` of ``function(*arguments, target)``, also over the target's per-subject parts."""
-
-    def one(weight: Array | float, favourites: Array, *arguments: Any) -> Any:
-        own = dataclasses.replace(target, weight=weight, favourites=favourites)
-        return function(*arguments, own)
-
-    return jax.vmap(one)(target.weight, target.favourites, *batched)
+def _own_target(subject: _Subject, data: _Data) -> Target:
+    return dataclasses.replace(data.target, weight=subject.weight, favourites=subject.favourites)
 
 
 def _start(capacity: int, key: jax.Array, data: _Data) -> _Chain:
-    def scatter(key: jax.Array, z: jax.Array, target: Target) -> State:
+    def scatter(key: jax.Array, subject: _Subject) -> _Walk:
         """A random number of random bells, where deaths are tried often enough to weed them."""
-        prior = target.prior
+        target, prior = _own_target(subject, data), data.target.prior
         where, height, size, wanted = _random.uniform(key, (4, capacity))
         centre = target.favourites[(where * len(target.favourites)).astype(int)]
         clash = jnp.linalg.norm(centre - centre[:, None], axis=-1) <= prior.hard_core
         kept = target.window.contains(centre) & ~jnp.tril(clash, -1).any(axis=1)
-        kept &= jnp.arange(capacity) < wanted[0] * capacity / 4
+        kept &= subject.is_real & (jnp.arange(capacity) < wanted[0] * (subject.units / 2 + 8))
         size = prior.size_low + size * (prior.size_high - prior.size_low)
-        bells = Bells(centre, (1 + height) / 8 * prior.height_high, size)
-        return reversible_jump.init(bells.take(jnp.argsort(~kept)), kept.sum(), z, target)
+        bells = Bells(centre, (1 + height) / 8 * prior.height_high, size).take(jnp.argsort(~kept))
+        state = reversible_jump.init(bells, kept.sum(), subject.z, target)
+        none_yet = _Best(*state[:2], jnp.float32(-jnp.inf))
+        return _Walk(state, none_yet, state[:2], CloseCalls.none(len(target.tile)))
 
-    states = _per_subject(scatter, data.target, _random.split(key, len(data.z)), data.z)
-    none_yet = _Best(states.bells, states.count, jnp.full(len(data.z), -jnp.inf))
-    calls = jax.vmap(lambda _: CloseCalls.none(len(data.target.tile)))(data.z)
-    return _Chain(states, none_yet, (states.bells, states.count), calls, jnp.int32(0))
+    keys = _random.split(key, len(data.subjects.z))
+    return _Chain(jax.lax.map(lambda own: scatter(*own), (keys, data.subjects)), jnp.int32(0))
 
 
 def _temperature(sweep: jax.Array, data: _Data) -> jax.Array:
@@ -136,38 +161,79 @@ def _temperature(sweep: jax.Array, data: _Data) -> jax.Array:
     return jnp.where((cooled > 0) & (cooled <= 1), _COLDEST**cooled, warm)
 
 
-def _step(
-    rounds: int, key: jax.Array, chain: _Chain, data: _Data
-) -> tuple[_Chain, dict[str, jax.Array]]:
-    is_surveying = chain.sweeps < _SURVEY * data.warmup
-    focused = jax.vmap(CloseCalls.mix_into)(chain.close_calls, data.target.favourites)
-    target = dataclasses.replace(
-        data.target,
-        temperature=_temperature(chain.sweeps, data),
-        favourites=jnp.where(is_surveying, data.target.favourites, focused),
+def _step(key: jax.Array, chain: _Chain, data: _Data) -> tuple[_Chain, dict[str, jax.Array]]:
+    # One after another, since under vmap each subject would pay for the busiest, and each proposal
+    # for the longest.
+    walks, trace = jax.lax.map(
+        lambda own: _advance(*own, chain.sweeps, data),
+        (_random.split(key, len(data.subjects.z)), chain.subjects, data.subjects),
     )
-    kernel = functools.partial(reversible_jump.build_kernel(), rounds=rounds)
-    states, info = _per_subject(kernel, target, _random.split(key, len(data.z)), chain.subjects)
-    moves = info._asdict()
-    places = jnp.where(is_surveying, moves.pop("close_calls"), jnp.nan)
-    calls = jax.vmap(CloseCalls.add)(chain.close_calls, places)
+    return _Chain(walks, chain.sweeps + 1), trace
 
-    now = _Best(states.bells, states.count, _per_subject(log_posterior, data.target, states))
-    better = now.log_posterior > chain.best.log_posterior
-    best = jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: better, now), now, chain.best)
 
+def _advance(
+    key: jax.Array, walk: _Walk, subject: _Subject, sweeps: jax.Array, data: _Data
+) -> tuple[_Walk, dict[str, jax.Array]]:
+    """One subject's sweep, and what the chain keeps of it."""
+    target = _own_target(subject, data)
     # Cooling is a detour: a chain would take hundreds of sweeps to forget it.
-    warm = jax.tree.map(
-        functools.partial(jnp.where, chain.sweeps < data.warmup), now[:2], chain.warm
+    state = jax.lax.cond(
+        sweeps == data.warmup + COOLING_SWEEPS,
+        lambda: reversible_jump.init(*walk.warm, subject.z, target),
+        lambda: walk.state,
     )
-    states = jax.lax.cond(
-        chain.sweeps + 1 == data.warmup + COOLING_SWEEPS,
-        lambda: _per_subject(reversible_jump.init, data.target, *warm, data.z),
-        lambda: states,
-    )
+    walk, moves = _sweep(key, walk._replace(state=state), subject, sweeps, data)
+    now = _Best(*walk.state[:2], log_posterior(walk.state, target))
+    better = now.log_posterior > walk.best.log_posterior
+    best = jax.tree.map(functools.partial(jnp.where, better), now, walk.best)
+    warm = jax.tree.map(functools.partial(jnp.where, sweeps < data.warmup), now[:2], walk.warm)
     trace = {"count": now.count, "log_posterior": now.log_posterior, **moves}
-    return _Chain(states, best, warm, calls, chain.sweeps + 1), trace
+    return walk._replace(best=best, warm=warm), trace
+
+
+def _sweep(
+    key: jax.Array, walk: _Walk, subject: _Subject, sweeps: jax.Array, data: _Data
+) -> tuple[_Walk, dict[str, jax.Array]]:
+    """Moves in proportion to the subject's units, as counted in warm-up so that draws are exact."""
+    target = dataclasses.replace(_own_target(subject, data), temperature=_temperature(sweeps, data))
+    units, is_surveying = jnp.maximum(walk.warm[1], _LEAST_UNITS), sweeps < _SURVEY * data.warmup
+    favourites = walk.close_calls.mix_into(target.favourites)
+    focused = dataclasses.replace(
+        target, favourites=jnp.where(is_surveying, target.favourites, favourites)
+    )
+
+    def repeat(batch: Callable[..., Any], key: jax.Array, proposals: Array, start: Any) -> Any:
+        def once(_: jax.Array, carry: tuple) -> tuple:
+            key, own = _random.split(carry[0])
+            return key, batch(own, *carry[1])
+
+        batches = subject.is_real * (1 + proposals // _BATCH).astype(jnp.int32)
+        return jax.lax.fori_loop(0, batches, once, (key, start))[1]
+
+    def jump(key: jax.Array, state: State, total: jax.Array, filled: jax.Array) -> tuple:
+        state, accepted, is_full = _batches.jump(key, state, target, _BATCH)
+        return state, total + accepted, filled | is_full
+
+    def visit(key: jax.Array, state: State, total: jax.Array) -> tuple:
+        state, moved = _batches.visit(key, state, target, _BATCH)
+        return state, total + moved
+
+    def regroup(key: jax.Array, state: State, total: jax.Array, calls: CloseCalls) -> tuple:
+        state, accepted, places = _batches.regroup(key, state, focused, _BATCH)
+        return state, total + accepted, calls.add(jnp.where(is_surveying, places, jnp.nan))
+
+    keys, zero = _random.split(key, 3), jnp.int32(0)
+    per_tile = jnp.where(sweeps < _RAMP * data.warmup, _JUMPS_PER_TILE_AT_FIRST, _JUMPS_PER_TILE)
+    wanted = _JUMPS * units + per_tile * jnp.maximum(subject.tiles, _LEAST_UNITS)
+    state, jumps, filled = repeat(jump, keys[0], wanted, (walk.state, zero, False))
+    state, shifts = repeat(visit, keys[1], _VISITS * units, (state, zero))
+    # Units so strong that warm-up has to be hot come and go by regrouping alone.
+    wanted = _REGROUPINGS * data.hottest * units
+    state, regroupings, calls = repeat(regroup, keys[2], wanted, (state, zero, walk.close_calls))
+    moves = {"shifts": shifts, "jumps": jumps, "regroupings": regroupings, "filled": filled}
+    return walk._replace(state=state, close_calls=calls), moves
 
 
 def _record(chain: _Chain, trace: dict[str, jax.Array], _: _Data) -> Record:
-    return Record(trace, {}, {"centre": chain.subjects.bells.centre, "count": trace["count"]})
+    centre = chain.subjects.state.bells.centre
+    return Record(trace, {}, {"centre": centre, "count": trace["count"]})

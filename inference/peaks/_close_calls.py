@@ -33,7 +33,7 @@ class CloseCalls(NamedTuple):
         return CloseCalls(self.places.at[slots].set(places, mode="drop"), seen)
 
     def mix_into(self, favourites: Array) -> jax.Array:
-        """Replace every second of (n, dimensions) favourites by a remembered place."""
+        """Replace three in four of (n, dimensions) favourites by a remembered place."""
         index = jnp.arange(len(favourites))
-        remembered = self.places[index // 2 % jnp.clip(self.seen, 1, _ROOM)]
-        return jnp.where(((index % 2 == 0) & (self.seen > 0))[:, None], remembered, favourites)
+        remembered = self.places[(index - index // 4) % jnp.clip(self.seen, 1, _ROOM)]
+        return jnp.where(((index % 4 < 3) & (self.seen > 0))[:, None], remembered, favourites)

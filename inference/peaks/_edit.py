@@ -1,15 +1,20 @@
 """What the moves share: patches of the residual, and changes to the list of bells."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ...models.peaks.bells import Bells, log_unit_density, profile
 from ...models.peaks.window import Array
 from .target import State, Target
+
+_LONGEST_SUM = 32
 
 
 class Patch(NamedTuple):
@@ -38,13 +43,30 @@ def cut_patch(
     """The patch that holds any bell centred within ``slack`` of ``middle``."""
     first = jnp.ceil((middle - slack - target.prior.reach) / target.spacing).astype(jnp.int32)
     start = jnp.clip(first, 0, jnp.array(state.residual.shape) - jnp.array(shape))
-    places = tuple(
-        (start[axis] + jnp.arange(length)) * target.spacing[axis]
-        for axis, length in enumerate(shape)
-    )
+    places = _places(start, shape, target)
     block = jax.lax.dynamic_slice(state.residual, start, shape, allow_negative_indices=False)
     missing = jnp.isnan(block)
     return Patch(jnp.where(missing, 0, block), 1 - missing.astype(block.dtype), start, places)
+
+
+def zoom(patch: Patch, centre: jax.Array, target: Target) -> Patch:
+    """The small part of a patch that holds any bell with this centre."""
+    shape = target.small_patch
+    first = jnp.ceil((centre - target.prior.reach) / target.spacing).astype(jnp.int32)
+    skipped = jnp.clip(first - patch.start, 0, np.subtract(patch.residual.shape, shape))
+    residual, observed = (
+        jax.lax.dynamic_slice(block, skipped, shape, allow_negative_indices=False)
+        for block in patch[:2]
+    )
+    start = patch.start + skipped
+    return Patch(residual, observed, start, _places(start, shape, target))
+
+
+def _places(start: jax.Array, shape: tuple[int, ...], target: Target) -> tuple[jax.Array, ...]:
+    return tuple(
+        (start[axis] + jnp.arange(length)) * target.spacing[axis]
+        for axis, length in enumerate(shape)
+    )
 
 
 def paste(state: State, patch: Patch) -> State:
@@ -59,13 +81,16 @@ def paste(state: State, patch: Patch) -> State:
 def render(patch: Patch, bells: Bells, sign: jax.Array, target: Target) -> jax.Array:
     """The sum of a few bells on a patch, each times its sign of 1, -1 or 0."""
     # A bell that plays no part may be any numbers at all, and NaN times 0 is NaN.
-    first, *rest = (
-        jnp.where(sign[:, None] != 0, profile(places, centre, bells.size, target.prior), 0)
+    size, scale = jnp.where(sign != 0, bells.size, 1), jnp.where(sign != 0, sign * bells.height, 0)
+    profiles = [
+        profile(places, centre, size, target.prior)
         for places, centre in zip(patch.places, bells.centre.T, strict=True)
+    ]
+    terms = (
+        functools.reduce(jnp.multiply, jnp.ix_(*(one[bell] for one in profiles)), scale[bell])
+        for bell in range(len(sign))
     )
-    first *= jnp.where(sign != 0, sign * bells.height, 0)[:, None]
-    product = "bx,by->xy" if len(rest) == 1 else "bx,by,bz->xyz"
-    return jnp.einsum(product, first, *rest, precision="highest")
+    return functools.reduce(jnp.add, terms)
 
 
 def log_gain(patch: Patch, centre: Array, size: Array, target: Target) -> Callable[..., jax.Array]:
@@ -84,12 +109,33 @@ def log_gain(patch: Patch, centre: Array, size: Array, target: Target) -> Callab
 
 def contract(block: jax.Array, profiles: list[jax.Array]) -> jax.Array:
     """Inner products of a block with bells that are given as (..., places) per axis."""
-    # First axis first: any other order has the block transposed.
-    first, *middle, last = profiles
-    partial = jnp.tensordot(first, block, 1, precision="highest")
-    for one in middle:
-        partial = jnp.einsum("...y,...yz->...z", one, partial, precision="highest")
-    return jnp.sum(last * partial, axis=-1)
+    for axis, one in enumerate(profiles):
+        later = len(profiles) - 1 - axis
+        block = inner(one.reshape(one.shape + (1,) * later), block, -1 - later)
+    return block
+
+
+def contract_grid(block: jax.Array, profiles: list[jax.Array]) -> jax.Array:
+    """Inner products of a block with every combination of (n, places) profiles, one per axis."""
+    for axis, one in enumerate(profiles):
+        later = len(profiles) - 1 - axis
+        one = one.reshape(one.shape + (1,) * later)
+        block = inner(one, jnp.expand_dims(block, axis), -1 - later)
+    return block
+
+
+def inner(left: jax.Array, right: jax.Array, axis: int) -> jax.Array:
+    """The sum of a product along a negative axis. A matrix library is slow to start on so little.
+
+    XLA stores the whole product before a long sum, so that is made in parts.
+    """
+    length = right.shape[axis]
+    ends = np.linspace(0, length, math.ceil(length / _LONGEST_SUM) + 1).astype(int)
+    parts = (
+        (..., slice(first, last), *[slice(None)] * (-axis - 1))
+        for first, last in itertools.pairwise(ends)
+    )
+    return functools.reduce(jnp.add, (jnp.sum(left[part] * right[part], axis) for part in parts))
 
 
 def log_ratio(log_likelihood: Array, bells: Bells, sign: jax.Array, target: Target) -> jax.Array:

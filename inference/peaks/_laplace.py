@@ -4,7 +4,6 @@ Each bell is a row of unbounded coordinates: its centre, its log height, and the
 within the prior's range. Rows that are not ``present`` have no effect.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,11 +13,11 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from ...models.peaks.bells import SIZE_PER_VARIANCE, Bells, Prior, profile
-from .._algebra import product
-from ._edit import Patch, contract, log_ratio, render
+from ._edit import Patch, contract_grid, inner, log_ratio, render
 from .target import Target
 
-_STEPS = 8
+_MOST_STEPS = 10
+_SETTLED = 2.0  # squared length of a step, in posterior SDs, after which the fit ends
 _SIZE_PRECISION = 0.7  # about that of the logit of a uniform size, pressed towards a bound
 _SOFTNESS = 0.2  # of the hard core during the fit, in SDs of a typical bell
 
@@ -38,7 +37,9 @@ class Gaussian(NamedTuple):
 
     def log_density(self, rows: jax.Array) -> jax.Array:
         """Of the rows that are present, which are independent of the rest."""
-        whitened = product(((rows - self.mean) * self.present[:, None]).ravel(), self.factor)
+        whitened = inner(
+            ((rows - self.mean) * self.present[:, None]).reshape(-1, 1), self.factor, -2
+        )
         terms = jnp.log(jnp.diag(self.factor) / math.sqrt(2 * math.pi)) - whitened**2 / 2
         return jnp.sum(terms.reshape(rows.shape), where=self.present[:, None])
 
@@ -58,7 +59,11 @@ def to_bells(rows: jax.Array, prior: Prior) -> Bells:
 def log_density(rows: jax.Array, present: jax.Array, bare: Patch, target: Target) -> jax.Array:
     """The rows' tempered posterior against having none of them, leaving out the hard core."""
     fitted = render(bare, to_bells(rows, target.prior), 1.0 * present, target)
-    gain = target.weight * jnp.sum(fitted * (bare.residual - bare.observed * fitted / 2))
+    # Along the first axis first, which vectorises.
+    gain = (
+        target.weight
+        * inner(fitted, bare.residual - bare.observed * fitted / 2, -fitted.ndim).sum()
+    )
     return gain / target.temperature + _log_prior(rows, present, target)
 
 
@@ -75,18 +80,24 @@ def approximate(start: jax.Array, present: jax.Array, bare: Patch, target: Targe
     longest = jnp.array([prior.typical_sd / 2] * dimensions + [0.5, 1.0])
     floor = jnp.array([prior.typical_sd**-2] * dimensions + [prior.height_shape, _SIZE_PRECISION])
 
-    def step(fit: Gaussian, _: None) -> tuple[Gaussian, None]:
-        score, information = _likelihood_terms(fit.mean, present, bare, target)
-        depth, push = _intrusions(fit.mean, present, prior)
-        score = score / target.temperature + product(depth, push)
-        score += jax.grad(_log_prior)(fit.mean, present, target).ravel()
-        information = (information + jnp.diag(jnp.tile(floor, len(start)))) / target.temperature
-        factor = jnp.linalg.cholesky(information + product(push.T, push), symmetrize_input=False)
-        change = cho_solve((factor, True), score).reshape(start.shape)
+    def step(carry: tuple) -> tuple:
+        rows, steps = carry[0].mean, carry[1]
+        push, stiffness = _soft_core_terms(rows, present, prior)
+        score = _score(rows, present, bare, target) / target.temperature
+        score = (score + push + _prior_score(rows, present, target)).ravel()
+        information = _information(rows, present, target) + jnp.diag(jnp.tile(floor, len(rows)))
+        precision = information / target.temperature + stiffness
+        factor = jnp.linalg.cholesky(precision, symmetrize_input=False)
+        change = cho_solve((factor, True), score)
+        squared_length, change = jnp.sum(change * score), change.reshape(rows.shape)
         change /= jnp.maximum(1, jnp.max(jnp.abs(change) / longest))
-        return Gaussian(fit.mean + change, factor, present), None
+        return Gaussian(rows + change, factor, present), steps + 1, squared_length
 
-    return jax.lax.scan(step, Gaussian(start, jnp.eye(start.size), present), length=_STEPS)[0]
+    def is_moving(carry: tuple) -> jax.Array:
+        return (carry[1] < _MOST_STEPS) & (carry[2] > _SETTLED)
+
+    unfitted = Gaussian(start, jnp.eye(start.size, dtype=start.dtype), present)
+    return jax.lax.while_loop(is_moving, step, (unfitted, 0, jnp.inf))[0]
 
 
 def _log_size_slope(rows: jax.Array, prior: Prior) -> jax.Array:
@@ -101,42 +112,101 @@ def _log_prior(rows: jax.Array, present: jax.Array, target: Target) -> jax.Array
     return log_ratio(jnp.zeros(()), bells, 1.0 * present, target) + log_jacobian
 
 
-def _likelihood_terms(
-    rows: jax.Array, present: jax.Array, bare: Patch, target: Target
-) -> tuple[jax.Array, jax.Array]:
-    """The score, and the information that a patch with no gaps would give, for the flat rows.
+def _prior_score(rows: jax.Array, present: jax.Array, target: Target) -> jax.Array:
+    """The derivative of :func:`_log_prior`."""
+    prior, column = target.prior, np.arange(rows.shape[1]) - len(target.tile)
+    by_height = prior.height_scale * jnp.exp(-rows[:, -2:-1]) - prior.height_shape - 1
+    by_size = -jnp.tanh(rows[:, -1:] / 2)
+    return present[:, None] * (
+        (column == 0) * (by_height / target.temperature + 1) + (column == 1) * by_size
+    )
+
+
+def _scales(rows: jax.Array, present: jax.Array, prior: Prior) -> jax.Array:
+    """From derivatives by centre, log height and log size, at height 1, to those by the rows."""
+    bells, is_size = to_bells(rows, prior), np.arange(rows.shape[1]) == rows.shape[1] - 1
+    by_logit = (bells.size - prior.size_low) * jax.nn.sigmoid(-rows[:, -1]) / bells.size
+    return (present * bells.height)[:, None] * jnp.where(is_size, by_logit[:, None], 1)
+
+
+def _score(rows: jax.Array, present: jax.Array, bare: Patch, target: Target) -> jax.Array:
+    """The log likelihood's derivative by the rows.
 
     A bell's derivatives by its centre, its log height, and its log variance along each axis are
     all products of one profile per axis. The last of these add up to the derivative by log size.
     """
     bells, dimensions = to_bells(rows, target.prior), len(target.tile)
-    kinds = np.arange(2 * dimensions + 1)[:, None]
-    profiles = []
+    order, profiles = np.arange(3)[:, None], []
     for axis, places in enumerate(bare.places):
         offset = places - bells.centre[:, axis, None, None]
         slope = offset * SIZE_PER_VARIANCE / bells.size[:, None, None]
-        change = jnp.where(kinds == dimensions + 1 + axis, slope * offset / 2, 1)
-        change = jnp.where(kinds == axis, slope, change)
-        bell = profile(places, bells.centre[:, axis], bells.size, target.prior)
-        profiles.append((change * bell[:, None]).reshape(-1, len(places)))
-
-    adding = np.eye(dimensions + 2, dtype=np.float32)[np.minimum(kinds[:, 0], dimensions + 1)]
-    by_logit = jnp.exp(_log_size_slope(rows, target.prior)) / bells.size
-    scale = (present * bells.height)[:, None] * jnp.ones_like(rows).at[:, -1].set(by_logit)
-    chain_rule = np.kron(np.eye(len(rows), dtype=np.float32), adding) * scale.ravel()
-
+        change = jnp.where(order == 0, 1, jnp.where(order == 1, slope, slope * offset / 2))
+        profiles.append(
+            change * profile(places, bells.centre[:, axis], bells.size, target.prior)[:, None]
+        )
     residual = bare.plus(render(bare, bells, -1.0 * present, target)).residual
-    score = product(contract(residual, profiles), chain_rule)
-    overlaps = functools.reduce(jnp.multiply, (product(one, one.T) for one in profiles))
-    information = product(chain_rule.T, product(overlaps, chain_rule))
-    return score * target.weight, information * target.weight
+    # A loop, or XLA would work out the profiles anew for every point of the patch.
+    moments = jax.lax.map(lambda own: contract_grid(residual, own).reshape(1, -1), profiles)
+
+    orders = np.indices((3,) * dimensions).reshape(dimensions, -1)
+    total = orders.sum(axis=0)
+    wanted = np.vstack(
+        [orders * (total == 1), total == 0, (total == 2) & (orders == 2).any(axis=0)]
+    )
+    derivatives = jnp.sum(moments * np.float32(wanted), axis=-1)
+    return target.weight * _scales(rows, present, target.prior) * derivatives
 
 
-def _intrusions(rows: jax.Array, present: jax.Array, prior: Prior) -> tuple[jax.Array, jax.Array]:
-    """(pairs,) depths in a softened hard core, and (pairs, flat rows) the way out of it."""
-    softness, distance = _SOFTNESS * prior.typical_sd, distances(rows, present)
-    depth = jnp.maximum((prior.hard_core - distance) / softness + 2, 0)
-    first, second = np.eye(len(rows), dtype=np.float32)[np.array(np.triu_indices(len(rows), 1))]
-    apart = product(first - second, rows.at[:, -2:].set(0))
-    apart *= jnp.where(depth > 0, 1 / (softness * distance), 0)[:, None]
-    return depth, ((first - second)[:, :, None] * apart[:, None]).reshape(len(depth), -1)
+def _information(rows: jax.Array, present: jax.Array, target: Target) -> jax.Array:
+    """The flat rows' Fisher information if the map had no gaps, from integrals in closed form.
+
+    A bell's derivatives are itself times a polynomial, and two bells' product is a Gaussian. So
+    each entry is their overlap times the mean of two polynomials' product under that Gaussian.
+    Arrays are (own bell, own column, other bell, other column), with axes of 1 where they can be.
+    """
+    bells, dimensions = to_bells(rows, target.prior), len(target.tile)
+    own, other = np.s_[:, None, None, None], np.s_[None, None, :, None]
+    columns = np.arange(dimensions + 2)
+    own_column, other_column = columns[:, None, None], columns
+    variance = bells.size / SIZE_PER_VARIANCE
+    inverse = 1 / (variance[own] + variance[other])
+    joint = variance[own] * variance[other] * inverse
+    slopes = [(centre[other] - centre[own]) * inverse for centre in bells.centre.T]
+    steepness = sum(slope**2 for slope in slopes)
+    log_overlap = dimensions / 2 * jnp.log(2 * math.pi * joint) - steepness / inverse / 2
+
+    def polynomial(column: np.ndarray, variance: jax.Array, sign: int) -> tuple:
+        """Its mean, and its gradient along each axis times the bell's variance."""
+        is_size = column == dimensions + 1
+        mean = (column == dimensions) + is_size * (
+            variance * steepness + dimensions * joint / variance
+        ) / 2
+        mean += sum((column == axis) * sign * slope for axis, slope in enumerate(slopes))
+        return mean, [
+            (column == axis) + is_size * sign * variance * slope
+            for axis, slope in enumerate(slopes)
+        ]
+
+    own_mean, own_gradient = polynomial(own_column, variance[own], 1)
+    other_mean, other_gradient = polynomial(other_column, variance[other], -1)
+    covariance = sum(a * b for a, b in zip(own_gradient, other_gradient, strict=True))
+    covariance += (own_column + other_column == 2 * dimensions + 2) * dimensions * joint / 2
+    scales = _scales(rows, present, target.prior)
+    overlap = jnp.exp(log_overlap + jnp.log(target.weight / target.spacing.prod()))
+    entries = overlap * (own_mean * other_mean + inverse * covariance)
+    return (entries * scales[:, :, None, None] * scales).reshape(rows.size, rows.size)
+
+
+def _soft_core_terms(
+    rows: jax.Array, present: jax.Array, prior: Prior
+) -> tuple[jax.Array, jax.Array]:
+    """The push on the rows out of a softened hard core, and its stiffness for the flat rows."""
+    softness, is_self = _SOFTNESS * prior.typical_sd, np.eye(len(rows), dtype=bool)
+    apart = (rows[:, None] - rows) * (np.arange(rows.shape[1]) < rows.shape[1] - 2)
+    distance = jnp.linalg.norm(apart, axis=-1, keepdims=True)
+    depth = (prior.hard_core - distance) / softness + 2
+    touching = (present[:, None] & present & ~is_self)[..., None] & (depth > 0)
+    outward = jnp.where(touching, apart / (softness * distance), 0)
+    pairs = outward[..., None] * outward[..., None, :]
+    stiffness = is_self[..., None, None] * pairs.sum(axis=1, keepdims=True) - pairs
+    return (depth * outward).sum(axis=1), stiffness.swapaxes(1, 2).reshape(rows.size, rows.size)

@@ -6,14 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .reversible_jump import VISITS_PER_ROUND
+from .._colouring import padded_size
 from .target import Target
 
 _FAVOURITES = 1024
 _PROMISING = 2.0  # signal-to-noise ratio of a typical bell fitted at a place
-_SWEEPS_PER_UNIT_VISIT = 2  # if all units were of the widest kind
-_SWEEPS_PER_TILE_VISIT = 4
-_LEAST_ROUNDS = 8
 _FLUID = 9.0  # signal-to-noise ratio of a typical bell at which units still trade places
 _HOTTEST = 3.0  # beyond this, spurious units crowd in
 
@@ -23,14 +20,16 @@ class Plan(NamedTuple):
 
     Attributes:
         favourites: (subjects, n, dimensions) anchors where a map looks as if it had a unit.
+        units: (subjects,) how many units of the widest kind would hold each map's activation.
+        tiles: (subjects,) how many tiles it covers.
         capacity: Slots per subject.
-        rounds: Rounds per sweep.
         hottest: The temperature at which warm-up starts.
     """
 
     favourites: np.ndarray
+    units: np.ndarray
+    tiles: np.ndarray
     capacity: int
-    rounds: int
     hottest: float
 
 
@@ -53,12 +52,7 @@ def make_plan(z: np.ndarray, target: Target) -> Plan:
         favourites.append(among[np.linspace(0, len(among) - 1, _FAVOURITES).astype(int)])
         units.append(smoothed[promising].sum() / unit_mass)
         tiles.append(promising.sum() / math.prod(target.tile))
-    # All subjects make the same number of rounds: the typical one's, unless one needs far more.
-    needed = np.maximum(
-        np.divide(units, VISITS_PER_ROUND * _SWEEPS_PER_UNIT_VISIT),
-        np.divide(tiles, _SWEEPS_PER_TILE_VISIT),
-    )
-    rounds = 4 * math.ceil(max(_LEAST_ROUNDS, needed.mean(), needed.max() / 3) / 4)
     strength = np.max(target.weight) * (target.prior.commonest_height * bell_norm) ** 2
     hottest = float(np.clip(strength / _FLUID**2, 1, _HOTTEST))
-    return Plan(np.array(favourites), 32 * math.ceil((2 * max(units) + 64) / 32), rounds, hottest)
+    capacity = padded_size(math.ceil(1.5 * max(units)) + 96, 2)
+    return Plan(np.array(favourites), np.float32(units), np.float32(tiles), capacity, hottest)

@@ -3,13 +3,14 @@
 Where bells overlap, a unit can come or go only if those around it make way at the same time. So the
 changed group is first fitted to the map, and proposed from a Gaussian around that fit; the reverse
 move is fitted likewise (Tjelmeland and Hegstad, 2001). Several draws are tried, and one is taken by
-its importance weight (Liu, Liang and Wong, 2000).
+its importance weight (Liu, Liang and Wong, 2000). Most proposals are hopeless, and are turned down
+before the reverse fit by delayed acceptance (Christen and Fox, 2005).
 
 A group is the units nearest to a place that is chosen without regard to the state. Its first row
 is the unit that comes or goes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,6 @@ from .. import _random
 from . import _laplace
 from ._edit import (
     Patch,
-    choose,
     cut_patch,
     is_allowed,
     paste,
@@ -33,15 +33,16 @@ from .target import State, Target
 
 _MEMBERS = 5
 _TRIES = 4
-_JITTER = 0.7  # of the middle around a favourite, in SDs of a typical bell
-_CLOSE_CALL = 9.0  # bound on the size of the log acceptance ratio
+_JITTER = 0.8  # at most, of the middle around a favourite, in SDs of a typical bell
+_CLOSE_CALL = 7.0  # bound on the size of the log acceptance ratio
+_UNSCREENED = 12.0  # loss of log density up to which the reverse fit is always made
 
 
 class Noise(NamedTuple):
     """The random numbers of one proposal."""
 
     middle: jax.Array  # of the group
-    choices: jax.Array  # uniform: add or remove, the decision
+    choices: jax.Array  # uniform: add or remove, the screening, the decision
     leaver: jax.Array  # Gumbel, per member
     normals: jax.Array  # (2, tries, members, dimensions + 2): forward, then reverse
     winner: jax.Array  # Gumbel, per try
@@ -55,14 +56,24 @@ class _Site(NamedTuple):
     bare: Patch  # the residual without the group
 
 
+class _Search(NamedTuple):
+    """A proposal after none, one or both of its fits."""
+
+    legs: jax.Array
+    goes_on: jax.Array
+    rows: jax.Array
+    log_odds: jax.Array
+
+
 def draw_noise(key: jax.Array, target: Target) -> Noise:
     """Draw them."""
     which, jitter, choices, leaver, normals, winner = _random.split(key, 6)
     dimensions, favourites = len(target.tile), jnp.asarray(target.favourites)
-    anchor = favourites[pick(_random.uniform(which), len(favourites))]
+    among, spread = _random.uniform(which, (2,))
+    anchor = favourites[pick(among, len(favourites))]
     return Noise(
-        anchor + _JITTER * target.prior.typical_sd * _random.normal(jitter, (dimensions,)),
-        _random.uniform(choices, (2,)),
+        anchor + spread * _JITTER * target.prior.typical_sd * _random.normal(jitter, (dimensions,)),
+        _random.uniform(choices, (3,)),
         _random.gumbel(leaver, (_MEMBERS,)),
         _random.normal(normals, (2, _TRIES, _MEMBERS, dimensions + 2)),
         _random.gumbel(winner, (_TRIES,)),
@@ -71,26 +82,29 @@ def draw_noise(key: jax.Array, target: Target) -> Noise:
 
 def regroup(state: State, noise: Noise, target: Target) -> tuple[State, jax.Array, jax.Array]:
     """One proposal; also returns whether it was accepted, and whether that was a close call."""
-    adds, chance = noise.choices[0] < 0.5, noise.choices[1]
+    adds, capacity = noise.choices[0] < 0.5, len(state.used)
     slots, is_old, squared_radius = _gather(state, adds, noise, target)
     old, is_new = state.bells.take(slots), is_old.at[0].set(adds)
     patch = cut_patch(state, noise.middle, target.wide, target.wide_patch, target)
     bare = patch.plus(render(patch, old, 1.0 * is_old, target))
     site = _Site(noise.middle, squared_radius, bare)
-    new, log_odds = _propose(old, is_old, is_new, site, noise, target)
+    possible = jnp.where(adds, state.count < capacity, is_old[0])
+    new, log_odds = _propose(old, is_old, is_new, possible, site, noise, target)
 
-    capacity = len(state.used)
-    staying = state.used.at[jnp.where(is_old, slots, capacity)].set(False, mode="drop")
-    possible = jnp.where(adds, state.count < capacity, is_old[0]) & jnp.isfinite(log_odds)
-    possible &= jnp.all(is_allowed(new.centre, state, staying, target), where=is_new)
-    accepted = possible & (jnp.log(chance) < log_odds)
+    def carry_out() -> tuple[jax.Array, jax.Array]:
+        staying = state.used.at[jnp.where(is_old, slots, capacity)].set(False, mode="drop")
+        is_clear = jnp.all(is_allowed(new.centre, state, staying, target), where=is_new)
+        changed = bare.plus(render(bare, new, -1.0 * is_new, target))
+        return is_clear, jnp.where(is_clear, changed.residual, patch.residual)
 
-    stays, any_stays = choose(accepted, new, old), jnp.where(accepted, is_new, is_old)
-    state = paste(state, bare.plus(render(bare, stays, -1.0 * any_stays, target)))
+    accepted, residual = jax.lax.cond(
+        jnp.log(noise.choices[2]) < log_odds, carry_out, lambda: (False, patch.residual)
+    )
+    state = paste(state, patch._replace(residual=residual))
     state = put(state, slots, new, accepted & is_new)
     state = put(state, slots[0], state.bells.take(state.count - 1), accepted & ~adds)
     state = state._replace(count=state.count + accepted * jnp.where(adds, 1, -1))
-    return state, accepted, possible & (jnp.abs(log_odds) < _CLOSE_CALL)
+    return state, accepted, jnp.abs(log_odds) < _CLOSE_CALL
 
 
 def _gather(
@@ -114,7 +128,13 @@ def _gather(
 
 
 def _propose(
-    old: Bells, is_old: jax.Array, is_new: jax.Array, site: _Site, noise: Noise, target: Target
+    old: Bells,
+    is_old: jax.Array,
+    is_new: jax.Array,
+    possible: jax.Array,
+    site: _Site,
+    noise: Noise,
+    target: Target,
 ) -> tuple[Bells, jax.Array]:
     """The new group, and the log of its acceptance ratio if it is clear of all other units."""
     prior = target.prior
@@ -122,22 +142,34 @@ def _propose(
     seed = _laplace.to_rows(Bells(site.middle, *marks), prior)
     current = jnp.where(is_old[:, None], _laplace.to_rows(old, prior), seed)
 
-    def leg(origin: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
-        present, normals, is_reverse = inputs
-        start = jnp.where(present.at[0].set(False)[:, None], origin, seed)
+    old_density = _log_target(current, is_old, site, target)
+
+    def leg(search: _Search) -> _Search:
+        """The forward fit and its draws, or the reverse ones."""
+        is_reverse = search.legs == 1
+        present = jnp.where(is_reverse, is_old, is_new)
+        start = jnp.where(present.at[0].set(False)[:, None], search.rows, seed)
         fit = _laplace.approximate(start, present, site.bare, target)
-        tries = fit.draw(normals)
+        tries = fit.draw(noise.normals[search.legs])
         tries = tries.at[0].set(jnp.where(is_reverse, current, tries[0]))
-        log_weights = jax.vmap(
-            lambda rows: _log_target(rows, present, site, target) - fit.log_density(rows)
-        )(tries)
-        winner = tries[where_largest(log_weights + noise.winner)]
-        return winner, (winner, jax.nn.logsumexp(log_weights))
+        densities = jax.vmap(lambda rows: _log_target(rows, present, site, target))(tries)
+        log_weights = densities - jax.vmap(fit.log_density)(tries)
+        winner, total = where_largest(log_weights + noise.winner), jax.nn.logsumexp(log_weights)
+        # The reverse move's screening ratio is the inverse of this one, as it must be.
+        gain = densities[winner] - old_density
+        screening = gain - jnp.clip(gain, -_UNSCREENED, _UNSCREENED)
+        return _Search(
+            search.legs + 1,
+            ~is_reverse & (jnp.log(noise.choices[1]) < screening),
+            jnp.where(is_reverse, search.rows, tries[winner]),
+            search.log_odds + jnp.where(is_reverse, -total, total - screening),
+        )
 
     # A loop, so that the fit is compiled once.
-    legs = jnp.stack([is_new, is_old]), noise.normals, jnp.array([False, True])
-    _, (winners, (forward, reverse)) = jax.lax.scan(leg, current, legs)
-    return _laplace.to_bells(winners[0], prior), forward - reverse
+    start = _Search(jnp.int32(0), possible, current, jnp.zeros((), current.dtype))
+    end = jax.lax.while_loop(lambda search: search.goes_on, leg, start)
+    is_complete = (end.legs == 2) & jnp.isfinite(end.log_odds)
+    return _laplace.to_bells(end.rows, prior), jnp.where(is_complete, end.log_odds, -jnp.inf)
 
 
 def _log_target(rows: jax.Array, present: jax.Array, site: _Site, target: Target) -> jax.Array:

@@ -1,20 +1,39 @@
-"""Small random steps of one unit's centre, height and size.
+"""Redraw one unit's centre, and then its height and size, from their posterior on small grids.
 
-Rewriting a patch costs many times more than weighing a bell against it, so the unit is lifted out
-of the residual, takes several steps, and is put back once.
+Each grid is laid so that the unit is at a random one of its points. It is then as likely to be laid
+from any other, so a draw from the posterior on the grid is a Gibbs step. Bells are products of one
+profile per axis, which makes a whole grid hardly dearer than one proposal.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ...models.peaks.bells import SIZE_PER_VARIANCE, Bells, log_unit_density
+from ...models.peaks.bells import SIZE_PER_VARIANCE, Bells, log_unit_density, profile
 from .. import _random
-from ._edit import choose, cut_patch, is_allowed, log_gain, paste, pick, put, render, stack
+from ._edit import (
+    Patch,
+    contract_grid,
+    cut_patch,
+    is_allowed,
+    log_gain,
+    paste,
+    pick,
+    put,
+    render,
+    stack,
+    where_largest,
+)
 from .target import State, Target
 
-STEPS_PER_VISIT = 8
+_PLACES = 5  # along each axis
+_MARKS = (8, 8)  # norms and sizes
+# Ranges of the grids' steps in posterior SDs: for centres, log norms and log sizes. The last is
+# wide because a size that is pressed against a bound varies far less than its information says.
+_FINEST, _COARSEST = np.float32([0.8, 0.5, 0.12]), np.float32([1.4, 1.0, 1.2])
+_BLUR = 0.5  # SD of the noise on the log norm from which the marks' steps are set
 # Information, in squared signal-to-noise units, that the prior alone gives about a bell's marks.
 _PRIOR_INFORMATION = 8.0
 
@@ -23,75 +42,91 @@ class Noise(NamedTuple):
     """The random numbers of one visit."""
 
     which: jax.Array
-    box: jax.Array
-    steps: jax.Array
-    log_chances: jax.Array
+    places: jax.Array  # (dimensions, places) the grid's offsets from the unit, in steps
+    marks: tuple[jax.Array, jax.Array]  # the same for log norms and log sizes
+    steps: jax.Array  # (3,) in posterior SDs
+    blur: jax.Array  # normal
+    place_race: jax.Array  # Gumbel, per point of the grid
+    mark_race: jax.Array
 
 
 def draw_noise(key: jax.Array, dimensions: int) -> Noise:
     """Draw them."""
-    which, box, steps, chances = _random.split(key, 4)
+    which, places, marks, steps, blur, place_race, mark_race = _random.split(key, 7)
+    norm, size = _random.uniform(marks, (2,))
+
+    def offsets(uniform: jax.Array, points: int) -> jax.Array:
+        return (jnp.arange(points) - pick(uniform, points)).astype(jnp.float32)
+
     return Noise(
         _random.uniform(which),
-        2 * _random.uniform(box, (dimensions,)) - 1,
-        _random.normal(steps, (STEPS_PER_VISIT, dimensions + 2)),
-        jnp.log(_random.uniform(chances, (STEPS_PER_VISIT,))),
+        offsets(_random.uniform(places, (dimensions, 1)), _PLACES),
+        (offsets(norm, _MARKS[0]), offsets(size, _MARKS[1])),
+        _FINEST * (_COARSEST / _FINEST) ** _random.uniform(steps, (3,)),
+        _random.normal(blur),
+        _random.gumbel(place_race, (_PLACES**dimensions,)),
+        _random.gumbel(mark_race, (_MARKS[0] * _MARKS[1],)),
     )
 
 
 def shift(state: State, noise: Noise, target: Target) -> tuple[State, jax.Array]:
-    """Visit a random unit; also returns how many of its steps were accepted."""
+    """Visit a random unit; also returns whether its centre moved."""
     slot, present = pick(noise.which, state.count), state.count > 0
-    old = state.bells.take(slot)
-    # The unit stays in a box placed uniformly over it, which is as likely from anywhere inside.
-    middle = old.centre + noise.box * target.near
-    patch = cut_patch(state, middle, target.near, target.small_patch, target)
-    sign = 1.0 * present[None]
+    old, sign = state.bells.take(slot), 1.0 * present[None]
+    sd = jnp.sqrt(2 * old.size / SIZE_PER_VARIANCE / _information(old.height, old.size, target))
+    step = jnp.minimum(noise.steps[0] * sd, 2 * target.near / (_PLACES - 1))
+    grid = old.centre[:, None] + step[:, None] * noise.places
+    patch = cut_patch(state, grid[:, _PLACES // 2], target.near, target.small_patch, target)
     patch = patch.plus(render(patch, stack(old), sign, target))
+
+    # The draw ignores the window and the hard core. It is reversible, so they may veto it.
+    centre = _draw_centre(grid, old, patch, noise, target)
     others = state.used & (jnp.arange(len(state.used)) != slot)
+    moved = present & is_allowed(centre, state, others, target) & jnp.any(centre != old.centre)
+    new = old._replace(centre=jnp.where(moved, centre, old.centre))
+    new = _draw_marks(new, patch, noise, target)
 
-    def log_density(bell: Bells) -> jax.Array:
-        gain = log_gain(patch, bell.centre, bell.size, target)(bell.height)
-        return (gain + log_unit_density(bell.height, bell.size, target.prior)) / target.temperature
-
-    def step(carry: tuple, drawn: tuple) -> tuple[tuple, jax.Array]:
-        (bell, current), (normal, log_uniform) = carry, drawn
-        new, log_proposal = _propose(normal, bell, target)
-        proposed = log_density(new)
-        accepted = present & jnp.all(jnp.abs(new.centre - middle) < target.near)
-        accepted &= is_allowed(new.centre, state, others, target)
-        accepted &= log_uniform < proposed - current + log_proposal
-        return (choose(accepted, new, bell), jnp.where(accepted, proposed, current)), accepted
-
-    start = old, log_density(old)
-    (new, _), accepted = jax.lax.scan(step, start, (noise.steps, noise.log_chances))
     state = paste(state, patch.plus(render(patch, stack(new), -sign, target)))
-    return put(state, slot, new, present), accepted.sum(dtype=jnp.int32)
+    return put(state, slot, new, present), moved
 
 
-def _propose(normal: jax.Array, old: Bells, target: Target) -> tuple[Bells, jax.Array]:
-    """Step in coordinates in which a lone bell's posterior is round, scaled to its strength.
+def _draw_centre(
+    grid: jax.Array, bell: Bells, bare: Patch, noise: Noise, target: Target
+) -> jax.Array:
+    """One of the centres whose (dimensions, places) coordinates are given."""
+    profiles = [
+        profile(places, along, bell.size, target.prior)
+        for places, along in zip(bare.places, grid, strict=True)
+    ]
+    overlap = contract_grid(bare.residual, profiles)
+    squared_norm = contract_grid(bare.observed, [one**2 for one in profiles])
+    gain = target.weight * bell.height * (overlap - bell.height * squared_norm / 2)
+    winner = where_largest(gain.ravel() / target.temperature + noise.place_race)
+    index = winner // _PLACES ** np.arange(len(grid), dtype=np.int32)[::-1] % _PLACES
+    return jnp.sum(grid, axis=1, where=np.arange(_PLACES) == index[:, None])
 
-    They are the centre, the log norm, which is log(height × size^(dimensions/4)), and the log size.
+
+def _draw_marks(bell: Bells, bare: Patch, noise: Noise, target: Target) -> Bells:
+    """On a grid of log size and log norm, log(height × size^(dimensions/4)), which are unrelated.
+
+    The steps should suit the norm, but must not depend on what is drawn. So they are set from a
+    blurred copy of it, which is an auxiliary variable whose density joins the posterior.
     """
-    forward = _step_sd(old, target)
-    step = forward * normal
-    log_height, log_size = step[-2] - len(target.tile) / 4 * step[-1], step[-1]
-    new = Bells(
-        old.centre + step[:-2], old.height * jnp.exp(log_height), old.size * jnp.exp(log_size)
-    )
-    shrinkage = forward / _step_sd(new, target)
-    log_densities = jnp.log(shrinkage) + normal**2 * (1 - shrinkage**2) / 2
-    return new, log_densities.sum() + log_height + log_size
+    dimensions, blur = len(target.tile), _BLUR * noise.blur
+    sd = jax.lax.rsqrt(_information(bell.height * jnp.exp(blur), bell.size, target))
+    log_norm = (noise.marks[0] * noise.steps[1] * sd)[:, None]
+    log_size = noise.marks[1] * noise.steps[2] * sd * (8 / dimensions) ** 0.5
+    log_height = log_norm - dimensions / 4 * log_size
+    height, size = bell.height * jnp.exp(log_height), bell.size * jnp.exp(log_size)
+    logits = log_gain(bare, bell.centre, size, target)(height)
+    logits = (logits + log_unit_density(height, size, target.prior)) / target.temperature
+    logits += log_height + log_size - ((log_norm - blur) / _BLUR) ** 2 / 2
+    winner = where_largest(logits.ravel() + noise.mark_race)
+    return Bells(bell.centre, height.ravel()[winner], size[winner % _MARKS[1]])
 
 
-def _step_sd(bell: Bells, target: Target) -> jax.Array:
-    """The random walk's usual multiple of the posterior SD, from the Fisher information."""
-    dimensions, variance = len(target.tile), bell.size / SIZE_PER_VARIANCE
-    squared_norm = (
-        bell.height**2 * jnp.sqrt(jnp.pi * variance) ** dimensions / target.spacing.prod()
-    )
-    information = (target.weight * squared_norm + _PRIOR_INFORMATION) / target.temperature
-    shares = jnp.array([2.0] * dimensions + [1, 8 / dimensions])
-    shares *= jnp.where(jnp.arange(dimensions + 2) < dimensions, variance, 1)
-    return 2 * jnp.sqrt(shares / information / (dimensions + 2))
+def _information(height: jax.Array, size: jax.Array, target: Target) -> jax.Array:
+    """The tempered Fisher information about a lone bell's log norm, a function of that norm."""
+    squared_norm = height**2 * jnp.sqrt(jnp.pi * size / SIZE_PER_VARIANCE) ** len(target.tile)
+    information = target.weight * squared_norm / target.spacing.prod() + _PRIOR_INFORMATION
+    return information / target.temperature

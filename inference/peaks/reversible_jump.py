@@ -1,4 +1,4 @@
-"""The reversible-jump kernel for one map's units. It has no branches, so ``vmap`` batches it."""
+"""The reversible-jump kernel for one map's units."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ...models.peaks.bells import Bells, surface
 from ...models.peaks.window import Array
 from .. import _random
-from . import _birth, _regroup, _shift
+from . import _batches
 from .target import State, Target
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ class Info(NamedTuple):
     """What happened in a sweep.
 
     Attributes:
-        shifts: Accepted shifts.
+        shifts: Visits that moved a unit.
         jumps: Accepted births, deaths and moves.
         regroupings: Accepted gains and losses of a unit for which its neighbours made way.
         filled: Whether a birth found no free slot, which voids the sweep.
@@ -52,8 +52,8 @@ def init(bells: Bells, count: Array | int, z: Array, target: Target) -> State:
 def build_kernel() -> Callable[..., tuple[State, Info]]:
     """Return ``kernel(key, state, target, rounds)``.
 
-    A round is one birth, death or move, and visits to three units, each of which takes several
-    small steps. For every four rounds there is one regrouping.
+    A round is one birth, death or move, and visits to three units, each of which is redrawn on
+    a small grid. For every four rounds there is one regrouping.
     """
     return _sweep
 
@@ -70,27 +70,9 @@ def as_top_level_api(z: Array, target: Target, rounds: int = 20) -> "SamplingAlg
 
 @functools.partial(jax.jit, static_argnames="rounds")
 def _sweep(key: jax.Array, state: State, target: Target, rounds: int) -> tuple[State, Info]:
-    def draw_noise(key: jax.Array) -> tuple:
-        keys = _random.split(key, 1 + VISITS_PER_ROUND)
-        return (
-            _birth.draw_noise(keys[0], len(state.bells.height), target),
-            jax.vmap(lambda key: _shift.draw_noise(key, len(target.tile)))(keys[1:]),
-        )
-
-    def one_round(state: State, noise: tuple) -> tuple[State, tuple]:
-        state, jumped, filled = _birth.birth_death_move(state, noise[0], target)
-        visit = functools.partial(_shift.shift, target=target)
-        state, shifted = jax.lax.scan(visit, state, noise[1])
-        return state, (shifted, jumped, filled)
-
-    def regroup(state: State, noise: _regroup.Noise) -> tuple[State, tuple]:
-        state, accepted, is_close_call = _regroup.regroup(state, noise, target)
-        return state, (accepted, jnp.where(is_close_call, noise.middle, jnp.nan))
-
-    # Drawn inside the loops, the generator would be compiled into every operation that uses it.
-    keys = _random.split(key, rounds + math.ceil(rounds / _ROUNDS_PER_REGROUPING))
-    for_rounds = jax.vmap(draw_noise)(keys[:rounds])
-    for_groups = jax.vmap(lambda key: _regroup.draw_noise(key, target))(keys[rounds:])
-    state, (shifts, jumps, filled) = jax.lax.scan(one_round, state, for_rounds)
-    state, (regroupings, close_calls) = jax.lax.scan(regroup, state, for_groups)
-    return state, Info(shifts.sum(), jumps.sum(), regroupings.sum(), filled.any(), close_calls)
+    keys = _random.split(key, 3)
+    state, jumps, filled = _batches.jump(keys[0], state, target, rounds)
+    state, shifts = _batches.visit(keys[1], state, target, VISITS_PER_ROUND * rounds)
+    times = math.ceil(rounds / _ROUNDS_PER_REGROUPING)
+    state, regroupings, close_calls = _batches.regroup(keys[2], state, target, times)
+    return state, Info(shifts, jumps, regroupings, filled, close_calls)

@@ -94,7 +94,8 @@ def profile(places: Array, centre: Array, size: Array | float, prior: Prior) -> 
     """(..., places) values of bells of height 1 along one axis; a bell is a product of these."""
     offset = places - jnp.asarray(centre)[..., None]
     decay = SIZE_PER_VARIANCE / 2 / jnp.asarray(size)[..., None]
-    return jnp.where(jnp.abs(offset) <= prior.reach, jnp.exp(-decay * offset**2), 0)
+    # XLA stores the result of exp, but would repeat any step after it for every use.
+    return jnp.exp(jnp.where(jnp.abs(offset) <= prior.reach, -decay * offset**2, -jnp.inf))
 
 
 @functools.partial(jax.jit, static_argnames="shape")

@@ -13,7 +13,10 @@ from support.peaks import image
 import boldjax
 from boldjax._cli.main import main
 from boldjax.inference.peaks._growth import run_until_roomy
+from boldjax.inference.peaks._padding import pad
+from boldjax.inference.peaks.target import build_target
 from boldjax.inference.runner import Record, Sampler
+from boldjax.models.peaks.bells import Prior
 from boldjax.models.peaks.simulate import plant_bells, simulate_map
 from boldjax.models.peaks.window import Window
 
@@ -83,6 +86,17 @@ def test_the_chains_hold_each_subjects_count_and_the_log_density(study):
     np.testing.assert_array_equal(posterior["count"].sum("subject"), posterior["units"])
     each = result.groups["subjects"]["log_posterior"]
     np.testing.assert_allclose(result.groups["sample_stats"]["lp"], each.sum("subject"))
+
+
+def test_like_data_sets_are_padded_to_the_same_shapes_with_nothing_observed():
+    def padded(subjects, shape):
+        window = Window(np.ones(shape, bool), SLICE.spacing)
+        z, target = pad(np.ones((subjects, *shape)), build_target(window, Prior(1), [1] * subjects))
+        assert np.isfinite(z).sum() == subjects * target.window.mask.sum()
+        assert target.window.contains(target.anchors).all()
+        return [part.shape for part in (z, target.window.mask, target.anchors, target.weight)]
+
+    assert padded(21, (70, 84)) == padded(19, (73, 81))
 
 
 def test_the_folder_has_a_report_and_every_fitted_map(study):

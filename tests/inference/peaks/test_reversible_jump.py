@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections import Counter
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 from support.peaks import assert_lowers_for_cuda, assert_mean
 
-from boldjax.inference.peaks import _laplace, _regroup, reversible_jump
+from boldjax.inference.peaks import _batches, _laplace, _regroup, reversible_jump
 from boldjax.inference.peaks._close_calls import CloseCalls
 from boldjax.inference.peaks._edit import cut_patch, render
 from boldjax.inference.peaks.target import build_target, log_posterior
@@ -31,6 +32,11 @@ TARGET = build_target(WINDOW, PRIOR)
 EMPTY = Bells(np.zeros((CAPACITY, 2)), np.ones(CAPACITY), np.full(CAPACITY, 40.0))
 
 
+def in_turn(move, key, states):
+    """``move(key, state)`` for each chain. Under ``vmap``, all would wait for the longest fit."""
+    return jax.lax.map(lambda own: move(*own), (jax.random.split(key, CHAINS), states))
+
+
 @jax.jit
 def run(key, states, target, sweeps):
     """The last states, every sweep's counts (chains, 1000), and the totals of ``Info``."""
@@ -38,8 +44,7 @@ def run(key, states, target, sweeps):
 
     def sweep(index, carry):
         states, counts, totals = carry
-        keys = jax.random.split(jax.random.fold_in(key, index), CHAINS)
-        states, info = jax.vmap(kernel)(keys, states)
+        states, info = in_turn(kernel, jax.random.fold_in(key, index), states)
         return (
             states,
             counts.at[:, index].set(states.count),
@@ -114,13 +119,24 @@ def test_counts_in_a_tiny_window_are_exact():
 
 @jax.jit
 def only_regroup(key, states, target):
-    """The states after 15 regroupings, with no other move to hide a fault."""
+    """The states after 15 regroupings, with no other move to hide a fault.
+
+    Also returns, for each, whether it was accepted, and its site's radius there and back.
+    """
+
+    def once(state, noise):
+        adds = noise.choices[0] < 0.5
+        # So that delayed acceptance acts on these weak units too.
+        with mock.patch.object(_regroup, "_UNSCREENED", 3.0):
+            after, accepted, _ = _regroup.regroup(state, noise, target)
+        ends = (state, adds), (after, ~adds)
+        return after, (accepted, *(_regroup._gather(*end, noise, target)[2] for end in ends))
 
     def chain(key, state):
         noise = jax.vmap(lambda key: _regroup.draw_noise(key, target))(jax.random.split(key, 15))
-        return jax.lax.scan(lambda *both: _regroup.regroup(*both, target)[:2], state, noise)
+        return jax.lax.scan(once, state, noise)
 
-    return jax.vmap(chain)(jax.random.split(key, CHAINS), states)
+    return in_turn(chain, key, states)
 
 
 def regroup(states, seed, **changes):
@@ -128,10 +144,20 @@ def regroup(states, seed, **changes):
     return jax.device_get(only_regroup(jax.random.key(seed), states, target))
 
 
+@jax.jit
+def only_visit(key, states, target):
+    return in_turn(lambda key, state: _batches.visit(key, state, target, 40), key, states)
+
+
+def visit(states, seed, **changes):
+    target = dataclasses.replace(TARGET, **changes)
+    return jax.device_get(only_visit(jax.random.key(seed), states, target))
+
+
 @pytest.mark.parametrize(
     "move",
-    [lambda states, seed, **changes: advance(states, 12, seed, **changes), regroup],
-    ids=["sweep", "regroup"],
+    [lambda states, seed, **changes: advance(states, 12, seed, **changes), regroup, visit],
+    ids=["sweep", "regroup", "visit"],
 )
 def test_moves_keep_the_joint_distribution(joint, move):
     """Bells that generated a map are a draw from its posterior, and must remain one."""
@@ -147,7 +173,7 @@ def test_moves_keep_the_joint_distribution(joint, move):
         draws = {name: values[seed * CHAINS :][:CHAINS] for name, values in joint.items()}
         before = jax.device_get(start(bells_of(draws), draws["count"], draws["z"]))
         changes.append(summaries(move(before, seed, weight=1 / 9)[0]) - summaries(before))
-    for change in np.hstack(changes):
+    for change in np.hstack(changes)[move is visit :]:  # a visit keeps the count
         assert np.mean(change != 0) > 0.2
         assert_mean(change, 0)
 
@@ -165,22 +191,11 @@ def test_regrouping_alone_gives_poisson_counts_where_groups_are_full():
 
 
 def test_the_reverse_of_a_regrouping_finds_the_same_site():
-    target = dataclasses.replace(TARGET, weight=0.0, prior=PRIOR._replace(intensity=0.03))
-    crowded = run(jax.random.key(0), empty_start(), target, 40)[0]
-
-    @jax.jit
-    @functools.partial(jax.vmap, in_axes=(0, None))
-    @jax.vmap
-    def radii(key, state):
-        noise = _regroup.draw_noise(key, target)
-        adds = noise.choices[0] < 0.5
-        after, accepted, _ = _regroup.regroup(state, noise, target)
-        ends = (state, adds), (after, ~adds)
-        return accepted, *(_regroup._gather(*end, noise, target)[2] for end in ends)
-
-    accepted, there, back = jax.device_get(
-        radii(jax.random.split(jax.random.key(1), (20, CHAINS)), crowded)
-    )
+    changes = {"weight": 0.0, "prior": PRIOR._replace(intensity=0.03)}
+    target = dataclasses.replace(TARGET, **changes)
+    crowded = jax.device_get(run(jax.random.key(0), empty_start(), target, 40)[0])
+    sites = [regroup(crowded, seed, **changes)[1] for seed in range(4)]
+    accepted, there, back = map(np.concatenate, zip(*sites, strict=True))
     assert np.sum(there[accepted] < target.wide**2) > 20, "other units must bound some sites"
     np.testing.assert_allclose(back[accepted], there[accepted], 1e-5)
 
@@ -239,10 +254,12 @@ def test_running_out_of_slots_is_reported():
 
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_a_groups_score_and_information_equal_automatic_derivatives(dimensions):
-    window = Window(np.ones((16,) * dimensions, bool), np.full(dimensions, 2.0))
-    target, generator = build_target(window, PRIOR, 0.5), np.random.default_rng(0)
+    # The information is in closed form, for bells that are not cut off and a map with no edge.
+    window = Window(np.ones((24,) * dimensions, bool), np.full(dimensions, 2.0))
+    prior, generator = PRIOR._replace(size_high=400.0), np.random.default_rng(0)
+    target = build_target(window, prior, 0.5)
     rows = generator.normal(
-        [15] * dimensions + [1, 0], [3] * dimensions + [0.3, 1], (3, dimensions + 2)
+        [23] * dimensions + [1, -2.5], [3] * dimensions + [0.3, 0.3], (3, dimensions + 2)
     )
     present = np.array([True, False, True])
 
@@ -252,25 +269,26 @@ def test_a_groups_score_and_information_equal_automatic_derivatives(dimensions):
         patch = cut_patch(state, rows[0, :-2], target.wide, target.wide_patch, target)
 
         def fitted(rows):
-            return render(patch, _laplace.to_bells(rows, PRIOR), 1.0 * present, target).ravel()
+            return render(patch, _laplace.to_bells(rows, prior), 1.0 * present, target).ravel()
 
         slopes = jax.jacfwd(fitted)(rows).reshape(-1, rows.size)
-        automatic = 0.5 * (z.ravel() - fitted(rows)) @ slopes, 0.5 * slopes.T @ slopes
-        return _laplace._likelihood_terms(rows, present, patch, target), automatic
+        score = _laplace._score(rows, present, patch, target)
+        score += _laplace._prior_score(rows, present, target)
+        automatic = jax.grad(_laplace.log_density)(rows, present, patch, target)
+        information = _laplace._information(rows, present, target)
+        return (score, automatic), (information, 0.5 * slopes.T @ slopes)
 
-    for ours, automatic in zip(
-        *both_ways(rows, generator.normal(size=window.mask.shape)), strict=True
-    ):
+    for ours, automatic in both_ways(rows, generator.normal(size=window.mask.shape)):
         np.testing.assert_allclose(ours, automatic, 1e-3, 1e-3)
 
 
-def test_close_calls_take_half_of_the_favourites_and_the_oldest_are_forgotten():
+def test_close_calls_take_most_of_the_favourites_and_the_oldest_are_forgotten():
     favourites, calls = np.full((1024, 2), -1.0), CloseCalls.none(2)
     np.testing.assert_array_equal(calls.mix_into(favourites), favourites)
     calls = calls.add(np.array([[1, 1], [np.nan, np.nan], [2, 2]]))
-    assert Counter(calls.mix_into(favourites)[:, 0].tolist()) == {-1: 512, 1: 256, 2: 256}
+    assert Counter(calls.mix_into(favourites)[:, 0].tolist()) == {-1: 256, 1: 384, 2: 384}
     calls = calls.add(np.full((255, 2), 3.0))
-    assert Counter(calls.mix_into(favourites)[:, 0].tolist()) == {-1: 512, 2: 2, 3: 510}
+    assert Counter(calls.mix_into(favourites)[:, 0].tolist()) == {-1: 256, 2: 3, 3: 765}
 
 
 def test_the_blackjax_algorithm_lowers_for_cuda_in_a_volume():

@@ -1,0 +1,48 @@
+"""Runs of one kind of move, from which a sweep is put together.
+
+Each run draws its random numbers first. Inside the loop, the generator would be compiled into every
+operation that uses it.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from .. import _random
+from . import _birth, _regroup, _shift
+from .target import State, Target
+
+
+def jump(
+    key: jax.Array, state: State, target: Target, times: int
+) -> tuple[State, jax.Array, jax.Array]:
+    """Births, deaths and moves; also returns how many were accepted, and whether slots ran out."""
+
+    def one(state: State, noise: _birth.Noise) -> tuple[State, tuple]:
+        state, accepted, filled = _birth.birth_death_move(state, noise, target)
+        return state, (accepted, filled)
+
+    noise = jax.vmap(_birth.draw_noise, (0, None))(_random.split(key, times), target)
+    state, (accepted, filled) = jax.lax.scan(one, state, noise)
+    return state, accepted.sum(dtype=jnp.int32), filled.any()
+
+
+def visit(key: jax.Array, state: State, target: Target, times: int) -> tuple[State, jax.Array]:
+    """Visits to random units; also returns how many of them moved."""
+    keys = _random.split(key, times)
+    noise = jax.vmap(lambda key: _shift.draw_noise(key, len(target.tile)))(keys)
+    state, moved = jax.lax.scan(lambda *both: _shift.shift(*both, target), state, noise)
+    return state, moved.sum(dtype=jnp.int32)
+
+
+def regroup(
+    key: jax.Array, state: State, target: Target, times: int
+) -> tuple[State, jax.Array, jax.Array]:
+    """Regroupings; also returns how many were accepted, and their places if close calls, or NaN."""
+
+    def one(state: State, noise: _regroup.Noise) -> tuple[State, tuple]:
+        state, accepted, is_close_call = _regroup.regroup(state, noise, target)
+        return state, (accepted, jnp.where(is_close_call, noise.middle, jnp.nan))
+
+    noise = jax.vmap(_regroup.draw_noise, (0, None))(_random.split(key, times), target)
+    state, (accepted, places) = jax.lax.scan(one, state, noise)
+    return state, accepted.sum(dtype=jnp.int32), places
