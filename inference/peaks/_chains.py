@@ -28,7 +28,7 @@ _SURVEY = 2 / 3  # of the warm-up, during which close calls are collected
 _COLDEST = 0.01
 _BATCH = 4  # proposals whose random numbers are drawn together
 # Proposals in a sweep, per unit.
-_JUMPS, _VISITS, _REGROUPINGS = 0.04, 0.35, 0.035
+_JUMPS, _VISITS, _REGROUPINGS = 0.2, 0.35, (0.004, 0.12)
 _JUMPS_PER_TILE, _JUMPS_PER_TILE_AT_FIRST = 0.04, 0.3
 _LEAST_UNITS = 32
 
@@ -207,7 +207,7 @@ def _sweep(
             key, own = _random.split(carry[0])
             return key, batch(own, *carry[1])
 
-        batches = subject.is_real * (1 + proposals // _BATCH).astype(jnp.int32)
+        batches = subject.is_real * (proposals / _BATCH + _random.uniform(_random.split(key, 3)[2])).astype(jnp.int32)
         return jax.lax.fori_loop(0, batches, once, (key, start))[1]
 
     def jump(key: jax.Array, state: State, total: jax.Array, filled: jax.Array) -> tuple:
@@ -224,11 +224,11 @@ def _sweep(
 
     keys, zero = _random.split(key, 3), jnp.int32(0)
     per_tile = jnp.where(sweeps < _RAMP * data.warmup, _JUMPS_PER_TILE_AT_FIRST, _JUMPS_PER_TILE)
-    wanted = _JUMPS * units + per_tile * jnp.maximum(subject.tiles, _LEAST_UNITS)
+    wanted = _JUMPS * units / data.hottest + per_tile * jnp.maximum(subject.tiles, _LEAST_UNITS)
     state, jumps, filled = repeat(jump, keys[0], wanted, (walk.state, zero, False))
     state, shifts = repeat(visit, keys[1], _VISITS * units, (state, zero))
     # Units so strong that warm-up has to be hot come and go by regrouping alone.
-    wanted = _REGROUPINGS * data.hottest * units
+    wanted = jnp.interp(data.hottest, jnp.array([1.0, 3.0]), jnp.array(_REGROUPINGS)) * units
     state, regroupings, calls = repeat(regroup, keys[2], wanted, (state, zero, walk.close_calls))
     moves = {"shifts": shifts, "jumps": jumps, "regroupings": regroupings, "filled": filled}
     return walk._replace(state=state, close_calls=calls), moves

@@ -99,7 +99,8 @@ def find_peaks(
 
 def _chains_agree(chains: Chains) -> bool:
     # R-hat is NaN for a single chain, which no extension would help.
-    return not r_hat(chains.trace["log_posterior"].sum(axis=-1, dtype=float)) >= R_HAT_LIMIT
+    totals = (chains.trace[name].sum(axis=-1, dtype=float) for name in ("log_posterior", "count"))
+    return not any(r_hat(total) >= R_HAT_LIMIT for total in totals)
 
 
 def _smoothness(z: np.ndarray, spacing: np.ndarray, model: Peaks) -> np.ndarray:

@@ -43,7 +43,9 @@ def summarise(
         {"count": ["subject"]},
         {"subject": study.subjects},
     )
-    diagnostics, doubts = diagnose(posterior)
+    diagnostics, _ = diagnose(posterior)
+    # Among many subjects, some one's count always has a unit that changed only once or twice.
+    _, doubts = diagnose(posterior[["log_posterior", "units"]])
     diagnostics |= {"dimensions": study.box.mask.ndim, "prior": target.prior._asdict()}
     subjects = xr.Dataset(
         {
