@@ -68,7 +68,8 @@ def widening(
 
     ratio = jax.lax.scan(add, zero, coordinates)[0] / len(coordinates) / jnp.diagonal(covariance).T
     local = ratio - fields.lattice.laplacian(ratio) / (2 * len(fields.lattice.neighbours))
-    return jnp.sqrt(jnp.maximum(local, jnp.maximum(ratio.mean(axis=1, keepdims=True), 1)))
+    usual = ratio.sum(axis=1, keepdims=True) / fields.size
+    return jnp.sqrt(jnp.maximum(local, jnp.maximum(usual, 1)))
 
 
 def _random_regressors(

@@ -34,7 +34,8 @@ def _noise_terms(precision: jax.Array, statistics: Statistics, prior: Prior) -> 
     """The noise's prior, and the part of the likelihood that no coefficient changes."""
     power = prior.noise_shape - 1 + statistics.count / 2
     rate = prior.noise_rate + statistics.residual / 2
-    return jnp.sum(power * jnp.log(precision) - rate * precision)
+    is_real = jnp.any(statistics.coordinates != 0, axis=0)  # and not padding
+    return jnp.sum(power * jnp.log(precision) - rate * precision, where=is_real)
 
 
 def _field_prior(fields: _fields.Fields, prior: _fields.FieldPrior) -> jax.Array:

@@ -21,7 +21,10 @@ _SETTLING_SWEEPS = 20
 
 
 class FieldPrior(NamedTuple):
-    """Field j has precision ``λ[group[j]] penalty[j]`` times Q, which may be anchored."""
+    """Field j has precision ``λ[group[j]] penalty[j]`` times Q, which may be anchored.
+
+    If the lattice is padded, ``real`` is (voxels,) 1, or 0 where the fields are held at zero.
+    """
 
     lattice: Lattice
     blocks: Blocks
@@ -29,13 +32,19 @@ class FieldPrior(NamedTuple):
     group: Any
     penalty: Any
     anchored: Any | None
+    real: Any | None = None
+
+    @property
+    def size(self) -> Any:
+        """The number of real voxels."""
+        return self.lattice.size if self.real is None else jnp.count_nonzero(self.real)
 
     @property
     def rank(self) -> jax.Array:
         """(fields,) the rank of each prior."""
         if self.anchored is None:
             return jnp.full(len(self.group), self.lattice.rank)
-        return jnp.where(self.anchored, self.lattice.size, self.lattice.rank)
+        return jnp.where(self.anchored, self.size, self.lattice.rank)
 
     def stiffness(self, log_precision: jax.Array) -> jax.Array:
         """(fields,) the diagonal of Λ."""
@@ -142,7 +151,8 @@ def score(
         return evidence.score(values) - pull
     data_key, prior_key = _random.split(key)
     noise = jnp.sqrt(stiffness)[:, None] * prior.noise(prior_key)
-    return evidence.score(values, data_key) - pull + noise
+    perturbed = evidence.score(values, data_key) - pull + noise
+    return perturbed if prior.real is None else perturbed * prior.real
 
 
 def draw_values(
@@ -228,7 +238,7 @@ def prior_share(
 ) -> jax.Array:
     """(fields,) tr(ΛQP⁻¹) / rank, estimated from one N(0, P⁻¹) draw."""
     from_prior, from_data = _energies(fluctuation, stiffness, evidence, prior)
-    from_data -= prior.lattice.size - prior.rank
+    from_data -= prior.size - prior.rank
     return jnp.clip(from_prior / jnp.maximum(from_prior + from_data, 1e-30), 0, 1)
 
 

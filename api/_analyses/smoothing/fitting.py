@@ -12,6 +12,7 @@ from ..._job import Job
 from ..._methods import MCMC, SVI, Method
 from ...inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior
+from ...inference.smoothing._padding import pad_target, pad_voxels
 from ...inference.smoothing._traces import signal_strength
 from ...models.smoothing._decorrelation import decorrelating_matrix, in_conditions
 from ...models.smoothing.lattice import build_lattice
@@ -127,16 +128,19 @@ def _prepare_calibration(
     coordinates = _calibration.null_coordinates(
         problem.series, problem.design.columns, problem.nuisance, problem.partials, seed
     )
+    coordinates, target = pad_voxels(coordinates, 0), pad_target(target)
     with jax.enable_x64(True):  # the switch is per thread
-        shapes = ((conditions, conditions, voxels), problem.prior.rate.shape, (voxels,))
+        size = coordinates.shape[-1]
+        shapes = ((conditions, conditions, size), problem.prior.rate.shape, (size,))
         blanks = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
         widening = _calibration.widening.lower(coordinates, *blanks, target).compile()
 
     def widen(fit: Fit) -> Fit:
         assert isinstance(fit.posterior, FieldPosterior)
         covariance = fit.posterior.covariance
-        typical = np.median(fit.log_precision, axis=(0, 1)), 1 / fit.variance
-        factor = np.asarray(widening(coordinates, covariance, *typical, target))
+        typical = np.median(fit.log_precision, axis=(0, 1)), pad_voxels(1 / fit.variance)
+        factor = np.asarray(widening(coordinates, pad_voxels(covariance), *typical, target))
+        factor = factor[:, :voxels]
         wider = dataclasses.replace(fit.posterior, covariance=covariance * factor[:, None] * factor)
         return dataclasses.replace(fit, posterior=wider, widening=factor)
 

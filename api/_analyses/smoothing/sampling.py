@@ -13,6 +13,7 @@ from ...inference._watching import watching
 from ...inference.runner import Chains, Record, Sampler, run_chains
 from ...inference.smoothing import spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior, Moments, WalkPosterior
+from ...inference.smoothing._padding import pad_target, padded_voxels, without_spare_voxels
 from ...inference.smoothing._traces import effect_draws, watch
 from ...results import effective_sample_size, r_hat
 from .problem import Problem
@@ -65,7 +66,7 @@ def sample(problem: Problem, target: Any, method: MCMC, job: Job, places: np.nda
     design, voxels = problem.design, problem.series.shape[1]
     chains = run_chains(
         watching(sampler_of(design.model), watch),
-        (target, places),
+        (pad_target(target), places),
         seed=job.seed,
         chains=method.chains,
         warmup=_WARMUP if method.warmup is None else method.warmup,
@@ -73,14 +74,16 @@ def sample(problem: Problem, target: Any, method: MCMC, job: Job, places: np.nda
         max_draws=method.draws or _MOST_DRAWS,
         converged=_converged,
         block=_BLOCK,
-        memory_budget=_MIXTURE_SIZE * 8 * (voxels + design.group.max() + 1),
+        memory_budget=_MIXTURE_SIZE * 8 * (padded_voxels(voxels) + design.group.max() + 1),
         progress=job.progress,
         checkpoint=job.checkpoint,
+        small_operations=True,
     )
+    chains = without_spare_voxels(chains, voxels)
     variance = chains.average["variance"].mean(axis=0)
     levels = None
     if "offset" in chains.average:
-        levels = pooled_moments(chains, [state.fields.guide.mean for state in chains.state])
+        levels = pooled_moments(chains, [state.fields.guide.mean[:, :voxels] for state in chains.state])
     posterior: FieldPosterior | WalkPosterior
     if levels is not None and not design.independent.any():
         posterior = FieldPosterior(design, *levels)

@@ -120,3 +120,14 @@ UNSUITABLE = {
 def test_an_unsuitable_program_is_refused_with_the_reason(reason):
     with pytest.raises(UnsuitableProgramError, match=reason):
         build_target(UNSUITABLE[reason], {})
+
+
+def test_a_sweep_lowers_for_cuda_with_no_call_to_the_host():
+    target = build_target(programs.means, {"data": DATA})
+
+    def sweep(key):
+        return nuts.build_kernel()(key, nuts.init(key, target), target)
+
+    text = jax.jit(sweep).trace(jax.random.key(0)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert "callback" not in text

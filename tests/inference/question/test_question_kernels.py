@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density as program_density
 from scipy import special, stats
+from support.peaks import assert_lowers_for_cuda
 
 from boldjax.inference.question import gibbs, vb
 from boldjax.inference.question.target import build_target, log_density
@@ -155,3 +156,9 @@ def test_vb_rises_to_a_bound_on_the_exact_evidence(problem, exact):
     assert np.all(np.diff(bounds) > -1e-4)
     assert -0.01 < special.logsumexp(exact.log_weight) - bounds[-1] < 0.1
     np.testing.assert_allclose(state.probability.ravel()[position], exact.probability, atol=0.04)
+
+
+def test_the_kernels_lower_for_cuda(problem):
+    target = problem.laid_out[0]
+    assert_lowers_for_cuda(lambda key: gibbs.build_kernel()(key, gibbs.init(key, target), target))
+    assert_lowers_for_cuda(lambda key: vb.build_kernel()(vb.init(target), target))
