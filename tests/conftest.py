@@ -20,12 +20,13 @@ settings.load_profile("boldjax")
 def pytest_runtest_setup(item):
     """Most tests are so small that compiling is all their cost, so they go without optimisation.
 
-    Those marked ``optimised``, and all on real data, compile as a user's fit does.
+    Those marked ``long_chains`` get a little, and those on real data compile as a user's fit does.
     """
-    is_quick = not item.get_closest_marker("optimised") and "data" not in item.fixturenames
-    flags = [_FLAGS, f"--xla_backend_optimization_level={0 if is_quick else 3}"]
+    is_real = "data" in item.fixturenames
+    level = 3 if is_real else 1 if item.get_closest_marker("long_chains") else 0
+    flags = [_FLAGS, f"--xla_backend_optimization_level={level}"]
     if metadata.version("jaxlib").startswith("0.10."):
-        flags.append(f"--xla_cpu_use_fusion_emitters={str(not is_quick).lower()}")
+        flags.append(f"--xla_cpu_use_fusion_emitters={str(is_real).lower()}")
     os.environ["XLA_FLAGS"] = " ".join(flags)
 
 

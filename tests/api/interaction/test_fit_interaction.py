@@ -21,6 +21,8 @@ from boldjax.models.interaction.simulator import simulate
 from boldjax.models.peaks.window import Window
 from boldjax.study._tables.peaks import _pair_maps, load_points
 
+pytestmark = pytest.mark.long_chains
+
 SHAPE, GAMMA, BETA = (50, 40), [1.3, 1.0], np.linspace(4e-4, 8e-4, 5)
 # A coronal slice with a flipped axis.
 AFFINE = np.array([[-2.0, 0, 0, 50], [0, 0, 3, -7], [0, 2, 0, 11], [0, 0, 0, 1]])

@@ -20,6 +20,8 @@ from boldjax.models.peaks.bells import Prior
 from boldjax.models.peaks.simulate import plant_bells, simulate_map
 from boldjax.models.peaks.window import Window
 
+pytestmark = pytest.mark.long_chains
+
 SLICE = Window(np.hypot(*np.indices((64, 64)) - 31.5) < 32, np.float32([2, 2]))
 PLANTED, NOISY = 4, 8
 

@@ -23,6 +23,8 @@ from boldjax.models.peaks.bells import Bells, Prior, surface
 from boldjax.models.peaks.program import program
 from boldjax.models.peaks.window import Window
 
+pytestmark = pytest.mark.long_chains
+
 CHAINS, CAPACITY, ROUNDS = 64, 16, 4
 MASK = np.ones((9, 8), bool)
 MASK[:3, :2] = False

@@ -26,6 +26,8 @@ from boldjax.models.interaction.process import (
 from boldjax.models.interaction.program import program
 from boldjax.models.peaks.window import Window
 
+pytestmark = pytest.mark.long_chains
+
 SHAPE, SPACING = (20, 12), np.float32([1.5, 2.0])
 MASK = np.ones(SHAPE, bool)
 MASK[4:9, 3:7] = False
