@@ -18,7 +18,7 @@ from . import _batches, reversible_jump
 from ._close_calls import CloseCalls
 from ._growth import run_until_roomy
 from ._padding import pad
-from ._plan import make_plan
+from ._plan import HOTTEST, make_plan
 from .target import State, Target, log_posterior
 
 COOLING_SWEEPS = 50
@@ -28,7 +28,8 @@ _SURVEY = 2 / 3  # of the warm-up, during which close calls are collected
 _COLDEST = 0.01
 _BATCH = 4  # proposals whose random numbers are drawn together
 # Proposals in a sweep, per unit.
-_JUMPS, _VISITS, _REGROUPINGS = 0.2, 0.35, (0.004, 0.12)
+_JUMPS, _VISITS = 0.2, 0.35
+_REGROUPINGS, _MORE_WHILE_SURVEYING = (0.004, 0.12), 3  # for weak units, and for the strongest
 _JUMPS_PER_TILE, _JUMPS_PER_TILE_AT_FIRST = 0.04, 0.3
 _LEAST_UNITS = 32
 
@@ -207,7 +208,8 @@ def _sweep(
             key, own = _random.split(carry[0])
             return key, batch(own, *carry[1])
 
-        batches = subject.is_real * (proposals / _BATCH + _random.uniform(_random.split(key, 3)[2])).astype(jnp.int32)
+        key, rounding_key = _random.split(key)
+        batches = subject.is_real * jnp.int32(proposals / _BATCH + _random.uniform(rounding_key))
         return jax.lax.fori_loop(0, batches, once, (key, start))[1]
 
     def jump(key: jax.Array, state: State, total: jax.Array, filled: jax.Array) -> tuple:
@@ -228,7 +230,8 @@ def _sweep(
     state, jumps, filled = repeat(jump, keys[0], wanted, (walk.state, zero, False))
     state, shifts = repeat(visit, keys[1], _VISITS * units, (state, zero))
     # Units so strong that warm-up has to be hot come and go by regrouping alone.
-    wanted = jnp.interp(data.hottest, jnp.array([1.0, 3.0]), jnp.array(_REGROUPINGS)) * units
+    wanted = jnp.interp(data.hottest, jnp.array([1.0, HOTTEST]), jnp.array(_REGROUPINGS)) * units
+    wanted *= jnp.where(is_surveying, _MORE_WHILE_SURVEYING, 1)
     state, regroupings, calls = repeat(regroup, keys[2], wanted, (state, zero, walk.close_calls))
     moves = {"shifts": shifts, "jumps": jumps, "regroupings": regroupings, "filled": filled}
     return walk._replace(state=state, close_calls=calls), moves

@@ -12,7 +12,7 @@ from .target import Target
 _FAVOURITES = 1024
 _PROMISING = 2.0  # signal-to-noise ratio of a typical bell fitted at a place
 _FLUID = 9.0  # signal-to-noise ratio of a typical bell at which units still trade places
-_HOTTEST = 3.0  # beyond this, spurious units crowd in
+HOTTEST = 3.0  # beyond this, spurious units crowd in
 
 
 class Plan(NamedTuple):
@@ -53,6 +53,6 @@ def make_plan(z: np.ndarray, target: Target) -> Plan:
         units.append(smoothed[promising].sum() / unit_mass)
         tiles.append(promising.sum() / math.prod(target.tile))
     strength = np.max(target.weight) * (target.prior.commonest_height * bell_norm) ** 2
-    hottest = float(np.clip(strength / _FLUID**2, 1, _HOTTEST))
+    hottest = float(np.clip(strength / _FLUID**2, 1, HOTTEST))
     capacity = padded_size(math.ceil(1.5 * max(units)) + 96, 2)
     return Plan(np.array(favourites), np.float32(units), np.float32(tiles), capacity, hottest)

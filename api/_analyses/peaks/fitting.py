@@ -92,7 +92,7 @@ def find_peaks(
             np.maximum(z, 0) if model.positive_part else z,
             target,
             converged=_chains_agree,
-            **chain_options(method, job, warmup=450, draws=500, most=1688),
+            **chain_options(method, job, warmup=450, draws=500, most=2532),
         )
     return summarise(study, chains, target, fwhm, model, method, job.seed)
 
