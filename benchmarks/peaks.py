@@ -101,7 +101,7 @@ def pain() -> None:
     """Both stages on real z maps, with spheres around parts of the pain network as regions."""
     maps, mask = data_folder() / "pain/zmaps.nii.gz", data_folder() / "pain/mask.nii.gz"
     start = time.process_time()
-    result = boldjax.find_peaks(maps, mask=mask, method=boldjax.MCMC(draws=200))
+    result = boldjax.find_peaks(maps, mask=mask)
     seconds = time.process_time() - start
     units, group, space = result.tables["units"], result.groups["subjects"], result.space
     distances = np.zeros(group.sizes["subject"])
@@ -116,6 +116,7 @@ def pain() -> None:
         "Draws per chain": result.diagnostics["draws"],
         "R-hat of the log posterior": result.diagnostics["quantities"]["log_posterior"]["r_hat"],
         "R-hat of the number of units": result.diagnostics["quantities"]["units"]["r_hat"],
+        "Its effective size": result.diagnostics["quantities"]["units"]["ess_bulk"],
         "CPU seconds": seconds,
     }
     print_table("Pain, stage 1", ["Figure", "Value"], figures.items())

@@ -7,6 +7,7 @@ operation that uses it.
 import jax
 import jax.numpy as jnp
 
+from ...models.peaks.window import Array
 from .. import _random
 from . import _birth, _regroup, _shift
 from .target import State, Target
@@ -35,12 +36,12 @@ def visit(key: jax.Array, state: State, target: Target, times: int) -> tuple[Sta
 
 
 def regroup(
-    key: jax.Array, state: State, target: Target, times: int
+    key: jax.Array, state: State, target: Target, times: int, sure_gain: Array | float = jnp.inf
 ) -> tuple[State, jax.Array, jax.Array]:
     """Regroupings; also returns how many were accepted, and their places if close calls, or NaN."""
 
     def one(state: State, noise: _regroup.Noise) -> tuple[State, tuple]:
-        state, accepted, is_close_call = _regroup.regroup(state, noise, target)
+        state, accepted, is_close_call = _regroup.regroup(state, noise, target, sure_gain)
         return state, (accepted, jnp.where(is_close_call, noise.middle, jnp.nan))
 
     noise = jax.vmap(_regroup.draw_noise, (0, None))(_random.split(key, times), target)

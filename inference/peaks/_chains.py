@@ -26,10 +26,11 @@ _SNAPSHOT_BYTES = 32 * 2**20
 _RAMP = 1 / 3  # of the warm-up, over which the temperature falls to 1
 _SURVEY = 2 / 3  # of the warm-up, during which close calls are collected
 _COLDEST = 0.01
+_SURE_GAIN = 6.0  # in log density, for which a unit is removed outright while surveying
 _BATCH = 4  # proposals whose random numbers are drawn together
 # Proposals in a sweep, per unit.
 _JUMPS, _VISITS = 0.2, 0.35
-_REGROUPINGS, _MORE_WHILE_SURVEYING = (0.004, 0.12), 3  # for weak units, and for the strongest
+_REGROUPINGS, _MORE_WHILE_SEARCHING = (0.004, 0.12), 3  # for weak units, and for the strongest
 _JUMPS_PER_TILE, _JUMPS_PER_TILE_AT_FIRST = 0.04, 0.3
 _LEAST_UNITS = 32
 
@@ -202,6 +203,8 @@ def _sweep(
     focused = dataclasses.replace(
         target, favourites=jnp.where(is_surveying, target.favourites, favourites)
     )
+    is_cooling = target.temperature < 1
+    sure_gain = jnp.select([is_surveying, is_cooling], [_SURE_GAIN, 0.0], jnp.inf)
 
     def repeat(batch: Callable[..., Any], key: jax.Array, proposals: Array, start: Any) -> Any:
         def once(_: jax.Array, carry: tuple) -> tuple:
@@ -221,7 +224,7 @@ def _sweep(
         return state, total + moved
 
     def regroup(key: jax.Array, state: State, total: jax.Array, calls: CloseCalls) -> tuple:
-        state, accepted, places = _batches.regroup(key, state, focused, _BATCH)
+        state, accepted, places = _batches.regroup(key, state, focused, _BATCH, sure_gain)
         return state, total + accepted, calls.add(jnp.where(is_surveying, places, jnp.nan))
 
     keys, zero = _random.split(key, 3), jnp.int32(0)
@@ -231,7 +234,7 @@ def _sweep(
     state, shifts = repeat(visit, keys[1], _VISITS * units, (state, zero))
     # Units so strong that warm-up has to be hot come and go by regrouping alone.
     wanted = jnp.interp(data.hottest, jnp.array([1.0, HOTTEST]), jnp.array(_REGROUPINGS)) * units
-    wanted *= jnp.where(is_surveying, _MORE_WHILE_SURVEYING, 1)
+    wanted *= jnp.where(is_surveying | is_cooling, _MORE_WHILE_SEARCHING, 1)
     state, regroupings, calls = repeat(regroup, keys[2], wanted, (state, zero, walk.close_calls))
     moves = {"shifts": shifts, "jumps": jumps, "regroupings": regroupings, "filled": filled}
     return walk._replace(state=state, close_calls=calls), moves

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from ...models.peaks.bells import Bells
+from ...models.peaks.window import Array
 from .. import _random
 from . import _laplace
 from ._edit import (
@@ -63,6 +64,7 @@ class _Search(NamedTuple):
     goes_on: jax.Array
     rows: jax.Array
     log_odds: jax.Array
+    gain: jax.Array
 
 
 def draw_noise(key: jax.Array, target: Target) -> Noise:
@@ -80,8 +82,14 @@ def draw_noise(key: jax.Array, target: Target) -> Noise:
     )
 
 
-def regroup(state: State, noise: Noise, target: Target) -> tuple[State, jax.Array, jax.Array]:
-    """One proposal; also returns whether it was accepted, and whether that was a close call."""
+def regroup(
+    state: State, noise: Noise, target: Target, sure_gain: Array | float = jnp.inf
+) -> tuple[State, jax.Array, jax.Array]:
+    """One proposal; also returns whether it was accepted, and whether that was a close call.
+
+    A removal that raises the log density by over ``sure_gain`` is taken outright. That is no
+    longer exact, but frees a bell that has been split in two, to which no fit leads back.
+    """
     adds, capacity = noise.choices[0] < 0.5, len(state.used)
     slots, is_old, squared_radius = _gather(state, adds, noise, target)
     old, is_new = state.bells.take(slots), is_old.at[0].set(adds)
@@ -89,7 +97,8 @@ def regroup(state: State, noise: Noise, target: Target) -> tuple[State, jax.Arra
     bare = patch.plus(render(patch, old, 1.0 * is_old, target))
     site = _Site(noise.middle, squared_radius, bare)
     possible = jnp.where(adds, state.count < capacity, is_old[0])
-    new, log_odds = _propose(old, is_old, is_new, possible, site, noise, target)
+    new, log_odds, gain = _propose(old, is_old, is_new, possible, site, noise, target)
+    log_odds = jnp.where(~adds & (gain > sure_gain), jnp.inf, log_odds)
 
     def carry_out() -> tuple[jax.Array, jax.Array]:
         staying = state.used.at[jnp.where(is_old, slots, capacity)].set(False, mode="drop")
@@ -135,8 +144,8 @@ def _propose(
     site: _Site,
     noise: Noise,
     target: Target,
-) -> tuple[Bells, jax.Array]:
-    """The new group, and the log of its acceptance ratio if it is clear of all other units."""
+) -> tuple[Bells, jax.Array, jax.Array]:
+    """The new group, its log acceptance ratio if clear of all other units, and its gain."""
     prior = target.prior
     marks = jnp.array([prior.commonest_height / 2, (prior.size_low * prior.size_high) ** 0.5])
     seed = _laplace.to_rows(Bells(site.middle, *marks), prior)
@@ -163,13 +172,16 @@ def _propose(
             ~is_reverse & (jnp.log(noise.choices[1]) < screening),
             jnp.where(is_reverse, search.rows, tries[winner]),
             search.log_odds + jnp.where(is_reverse, -total, total - screening),
+            jnp.where(is_reverse, search.gain, gain),
         )
 
     # A loop, so that the fit is compiled once.
-    start = _Search(jnp.int32(0), possible, current, jnp.zeros((), current.dtype))
+    zero = jnp.zeros((), current.dtype)
+    start = _Search(jnp.int32(0), possible, current, zero, zero - jnp.inf)
     end = jax.lax.while_loop(lambda search: search.goes_on, leg, start)
     is_complete = (end.legs == 2) & jnp.isfinite(end.log_odds)
-    return _laplace.to_bells(end.rows, prior), jnp.where(is_complete, end.log_odds, -jnp.inf)
+    log_odds = jnp.where(is_complete, end.log_odds, -jnp.inf)
+    return _laplace.to_bells(end.rows, prior), log_odds, end.gain
 
 
 def _log_target(rows: jax.Array, present: jax.Array, site: _Site, target: Target) -> jax.Array:

@@ -83,7 +83,9 @@ def sample(problem: Problem, target: Any, method: MCMC, job: Job, places: np.nda
     variance = chains.average["variance"].mean(axis=0)
     levels = None
     if "offset" in chains.average:
-        levels = pooled_moments(chains, [state.fields.guide.mean[:, :voxels] for state in chains.state])
+        levels = pooled_moments(
+            chains, [state.fields.guide.mean[:, :voxels] for state in chains.state]
+        )
     posterior: FieldPosterior | WalkPosterior
     if levels is not None and not design.independent.any():
         posterior = FieldPosterior(design, *levels)

@@ -115,12 +115,14 @@ def test_planted_bells_are_found_in_an_oblique_volume():
     affine = nib.affines.from_matvec(
         Rotation.from_rotvec([0.2, 0.1, 0]).as_matrix() * -spacing, [9, 8, 7]
     )
-    bells = plant_bells(generator, window, 20, separation=15, sizes=(30, 80))
-    z = image(simulate_map(generator, window, bells), affine)
-    result = boldjax.find_peaks(z, method=boldjax.MCMC(warmup=200, draws=20))
-    assert_recovered(
-        result.tables["units"], nib.affines.apply_affine(affine, bells.centre / spacing)
-    )
+    truth = [plant_bells(generator, window, 20, separation=15, sizes=(30, 80)) for _ in range(4)]
+    z = image(np.stack([simulate_map(generator, window, bells) for bells in truth], -1), affine)
+    units = boldjax.find_peaks(z, method=boldjax.MCMC(warmup=200, draws=20)).tables["units"]
+    # Pooled, since noise alone can make two bells likelier than one at the mask's edge.
+    apart = 1000 * np.arange(len(truth))
+    units["x"] += apart[units["subject"].factorize(sort=True)[0]]
+    world = [nib.affines.apply_affine(affine, bells.centre / spacing) for bells in truth]
+    assert_recovered(units, np.vstack(world + apart[:, None, None] * [1, 0, 0]))
 
 
 def test_a_run_that_fills_its_arrays_is_repeated_in_larger_ones(tmp_path, monkeypatch):

@@ -121,7 +121,7 @@ def test_counts_in_a_tiny_window_are_exact():
 
 @jax.jit
 def only_regroup(key, states, target):
-    """The states after 15 regroupings, with no other move to hide a fault.
+    """The states after 24 regroupings, with no other move to hide a fault.
 
     Also returns, for each, whether it was accepted, and its site's radius there and back.
     """
@@ -135,7 +135,7 @@ def only_regroup(key, states, target):
         return after, (accepted, *(_regroup._gather(*end, noise, target)[2] for end in ends))
 
     def chain(key, state):
-        noise = jax.vmap(lambda key: _regroup.draw_noise(key, target))(jax.random.split(key, 15))
+        noise = jax.vmap(lambda key: _regroup.draw_noise(key, target))(jax.random.split(key, 24))
         return jax.lax.scan(once, state, noise)
 
     return in_turn(chain, key, states)
