@@ -42,18 +42,22 @@ def workload() -> None:
                 name = f"{method}, {cache}"
                 rows.append([name, usage.seconds, usage.seconds / peer.seconds, usage.gigabytes])
                 phases.append([name, *seconds.values()])
-        for method in ("vb", "mcmc"):
-            shutil.copytree(folder / method, folder / "copy", dirs_exist_ok=True)
-            command = ("contrast", folder / "copy", "third=c04 - c05", "--no-report", "--quiet")
-            usage = run_python("-m", "boldjax", *command, env=cache_in(folder))
-            name = f"boldjax contrast, {method}"
-            rows.append([name, usage.seconds, usage.seconds / peer.seconds, usage.gigabytes])
+            for cache in ("cold", "warm"):
+                usage, name = _further_contrast(folder, method), f"contrast, {method}, {cache}"
+                rows.append([name, usage.seconds, usage.seconds / peer.seconds, usage.gigabytes])
         print_table("Whole processes", ["Command", "Seconds", "Time ratio", "Peak GB"], rows)
         print_table("Seconds by phase", ["Method, cache", *seconds], phases)
         header = ["Method", "Folder MB", "% of z > 5", "Warnings", "result.contrast, time ratio"]
         print_table(
             "Results", header, (_check(folder, own, peer.seconds) for own in ("vb", "mcmc"))
         )
+
+
+def _further_contrast(folder: Path, method: str) -> Usage:
+    """On a copy of the stored fit. The command has a cache of its own, empty at first."""
+    shutil.copytree(folder / method, folder / "copy", dirs_exist_ok=True)
+    command = ("contrast", folder / "copy", "third=c04 - c05", "--no-report", "--quiet")
+    return run_python("-m", "boldjax", *command, env=cache_in(folder / f"contrast-{method}"))
 
 
 def _write_apart(folder: Path, *sizes: int) -> None:

@@ -1,5 +1,7 @@
 """Where the effects are: the tables of peaks, and of an atlas's regions."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 
@@ -21,7 +23,10 @@ def place_tables(result: Findings) -> dict[str, pd.DataFrame]:
     """``"clusters"`` and ``"atlas"``, or whichever of them the result can have."""
     layers = [layer for layer in layers_of(result) if layer.subject is None]
     tables = {}
-    if peaks := [peak_rows(result, layer) for layer in layers if layer.selected is not None]:
+    selecting = [layer for layer in layers if layer.selected is not None]
+    with ThreadPoolExecutor(2) as pool:  # Sorting and filtering release the GIL.
+        peaks = list(pool.map(lambda layer: peak_rows(result, layer), selecting))
+    if peaks:
         table = pd.concat(peaks, ignore_index=True).drop(columns="voxel")
         tables["clusters"] = table[[*_PEAK_COLUMNS, *table.columns.drop(list(_PEAK_COLUMNS))]]
     if "atlas" in result.groups and layers:
