@@ -21,7 +21,8 @@ check: test lint
 
 notebooks: install
 	$(BIN)/pip install --quiet -e ".[notebooks]" $(EDITABLE)
-	$(BIN)/jupyter nbconvert --to notebook --execute --inplace notebooks/*.ipynb
+	$(BIN)/jupyter nbconvert --to notebook --execute --inplace \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 .venv/dependencies: pyproject.toml
 	$(PYTHON) -m venv .venv

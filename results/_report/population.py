@@ -77,7 +77,9 @@ def _subjects(result: Findings, term: pd.Series) -> Block:
             _draw_group(axis, position[members], values[members], code, level, bool(numeric))
         axis.set_title(plots.shortened(place_name(result.space, voxel)))
         axis.set_xlabel(plots.shortened((numeric or factors or ["Participant"])[0]))
-        if factors and not numeric:
+        if not own:
+            axis.xaxis.get_major_locator().set_params(integer=True)
+        elif not numeric:
             axis.set_xticks(range(len(levels)), [plots.shortened(one, 12) for one in levels])
     axes[0].set_ylabel(f"Estimate ({result.units})")
     if factors and numeric:
@@ -123,8 +125,10 @@ def _flips(result: Findings, terms: pd.DataFrame) -> list[Block]:
             "and, for terms other than the mean, the regressor permuted. It has the data's own "
             "smoothness and shared noise, and no effect. It is fitted under the real map's prior "
             "and cut at the same probability as a false discovery rate of 0.05 cuts that map. "
-            "A learnt prior is tightened until the implied rate is under 0.05. Where much is "
-            "real, the cut is lenient, and null maps may select a little."
+            "A learnt prior is tightened until the implied rate is under 0.05; for regions "
+            "without neighbours, never so far as to select fewer than Benjamini and Hochberg's "
+            "rule, so their rate can be higher. Where much is real, the cut is lenient, and null "
+            "maps may select a little."
         ),
         Table(frame),
     ]
@@ -150,6 +154,7 @@ def _weights_chart(rows: pd.DataFrame) -> Block:
         axis.vlines(order, 0, values, colours, linewidth=min(8, 400 / len(rows)))
     axes[0].set_title("Spread of the whole map, over the median subject's")
     axes[1].set_title("Share of the map in which the subject is an outlier (%)")
+    axes[1].set_ylim(0, max(axes[1].get_ylim()[1], 0.1))
     named = order if len(rows) <= _MOST_LABELLED else order[rows["outlier"] > 0][:_MOST_LABELLED]
     labels = [str(one)[-14:] for one in rows["participant_id"].iloc[named]]
     axes[1].set_xticks(named, labels, rotation=90)

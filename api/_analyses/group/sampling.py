@@ -9,6 +9,7 @@ from ...inference.group._voxels import Moments
 from ...inference.group.data import Data, stack_subjects
 from ...inference.runner import Chains, run_chains
 from ...results import diagnose, posterior_group, r_hat
+from ...results._diagnostics import R_HAT_LIMIT
 from .estimates import Posterior, atom_group
 from .problem import Reduced
 from .settings import Group
@@ -18,6 +19,8 @@ _WARMUP, _DRAWS, _MOST_DRAWS = 200, 400, 1200
 _SETTLED_R_HAT = 1.03
 _ATOM_SAMPLES = 100
 _MONITORED = ("active_count", "effect_size", "mean_memory", "sparsity")
+_SUBJECTS_ALONE = " This concerns the subjects' condition maps and prevalence, not the population."
+_OR_APART = " Where weak effects are widespread, --set share_places=false settles sooner."
 
 
 def sample(spool: Spool, reduced: Reduced, model: Group, method: MCMC, job: Job) -> Posterior:
@@ -56,6 +59,8 @@ def _from_chains(chains: Chains, conditions: list[str], model: Group) -> Posteri
     dims = {name: ["condition"] for name in names if trace[name].ndim == 3}
     draws = posterior_group({name: trace[name] for name in names}, dims, {"condition": conditions})
     diagnostics, warnings = diagnose(draws)
+    if (diagnostics["max_r_hat"] or 1) >= R_HAT_LIMIT:
+        warnings[-1] += _SUBJECTS_ALONE + _OR_APART * model.share_places
     # Single voxels are for ArviZ. An indicator that seldom flips would raise false alarms.
     dims = {
         "effect": ["condition", "place"],

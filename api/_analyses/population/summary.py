@@ -168,14 +168,14 @@ def _weights(fitted: FittedTerm, voxels: int) -> pd.DataFrame:
 
 def _outlier_warnings(name: str, weights: pd.DataFrame) -> list[str]:
     outliers = [
-        f"{row.participant_id} ({row.spread:.1f} times the usual spread)"
+        f"{quoted(str(row.participant_id))} ({row.spread:.1f} times the usual spread)"
         if row.spread > _NOISY
-        else f"{row.participant_id} (far from the others in {row.outlying_share:.1%} of the map)"
+        else f"{quoted(str(row.participant_id))} (far out in {row.outlying_share:.1%} of the map)"
         for row in weights[weights["outlier"] > 0].itertuples()
     ]
     if not outliers:
         return []
     return [
-        f"Outliers in {quoted(name)}: {listed(outliers, 6)}. Unless robust=false, outlying values "
+        f"Outlying subjects in {quoted(name)}: {listed(outliers, 6)}. By default, outlying values "
         "get little weight. Check those maps' motion, alignment and units."
     ]

@@ -10,9 +10,11 @@ from scipy import stats
 from support.group import PATTERNS, SETTINGS, small_cohort, subjects_table, write_subjects
 
 import boldjax
-from boldjax._analyses.group import fitting
+from boldjax._analyses.group import fitting, sampling
 from boldjax._analyses.group.scores import estimates_of, parted
 from boldjax._cli.main import main
+from boldjax.inference.group._voxels import Moments
+from boldjax.inference.runner import Chains
 from boldjax.models.group.simulate import simulate_cohort
 from boldjax.models.hrf import regressors
 
@@ -66,6 +68,22 @@ def test_group_maps_and_clusters_follow_the_patterns(result):
     assert result.values("estimate", "above") @ mean / (mean @ mean) == pytest.approx(1, abs=0.15)
     assert result.values("active", "above")[~TRUTH.any(axis=0)].mean() < 0.05
     assert result.values("active", "above", "s0")[TRUTH[0]].mean() > 0.95
+
+
+@pytest.mark.parametrize("share_places", [True, False])
+@pytest.mark.parametrize("gap", [0, 5])
+def test_chains_that_disagree_say_which_maps_are_in_doubt(share_places, gap):
+    draws = np.random.default_rng(0).normal(size=(2, 400, 1))
+    draws[1] += gap
+    trace = dict.fromkeys(("active_count", "effect_size", "sparsity", "delay"), draws)
+    trace |= dict.fromkeys(("mean_memory", "lp"), draws[..., 0])
+    by_place = ("effect", "prevalence", "atom", "atom_weight", "atom_voxels")
+    trace |= dict.fromkeys(by_place, draws[..., None])
+    chains = Chains(trace, dict.fromkeys(Moments._fields, np.zeros((2, 1))), {}, [])
+    model = boldjax.Group(share_places=share_places)
+    said = " ".join(sampling._from_chains(chains, ["task"], model).warnings)
+    assert ("not the population" in said) == (gap > 0)
+    assert ("share_places=false" in said) == (gap > 0 and share_places)
 
 
 def test_arviz_gets_the_strongest_voxels_and_the_log_density(result):
