@@ -31,7 +31,7 @@ def visit(key: jax.Array, state: State, target: Target, times: int) -> tuple[Sta
     """Visits to random units; also returns how many of them moved."""
     keys = _random.split(key, times)
     noise = jax.vmap(lambda key: _shift.draw_noise(key, len(target.tile)))(keys)
-    state, moved = jax.lax.scan(lambda *both: _shift.shift(*both, target), state, noise)
+    state, moved = jax.lax.scan(lambda now, own: _shift.shift(now, own, target), state, noise)
     return state, moved.sum(dtype=jnp.int32)
 
 

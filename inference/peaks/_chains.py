@@ -96,10 +96,10 @@ def sample(
     """
     real = len(z)
     z, target = pad(z, target)
-    plan = make_plan(z[:real], dataclasses.replace(target, weight=target.weight[:real]))
-    index = np.arange(len(z))
+    index, weight = np.arange(len(z)), np.asarray(target.weight)
+    plan = make_plan(z[:real], dataclasses.replace(target, weight=weight[:real]))
     own = (part[index % real] for part in (plan.favourites, plan.units, plan.tiles))
-    subjects = _Subject(z, target.weight, *own, index < real)
+    subjects = _Subject._make((z, weight, *own, index < real))
     shared = dataclasses.replace(target, weight=1.0, favourites=plan.favourites[0])
     data = _Data(subjects, shared, warmup, plan.hottest)
 
@@ -167,14 +167,14 @@ def _step(key: jax.Array, chain: _Chain, data: _Data) -> tuple[_Chain, dict[str,
     # One after another, since under vmap each subject would pay for the busiest, and each proposal
     # for the longest.
     walks, trace = jax.lax.map(
-        lambda own: _advance(*own, chain.sweeps, data),
+        lambda own: _advance(*own, sweeps=chain.sweeps, data=data),
         (_random.split(key, len(data.subjects.z)), chain.subjects, data.subjects),
     )
     return _Chain(walks, chain.sweeps + 1), trace
 
 
 def _advance(
-    key: jax.Array, walk: _Walk, subject: _Subject, sweeps: jax.Array, data: _Data
+    key: jax.Array, walk: _Walk, subject: _Subject, *, sweeps: jax.Array, data: _Data
 ) -> tuple[_Walk, dict[str, jax.Array]]:
     """One subject's sweep, and what the chain keeps of it."""
     target = _own_target(subject, data)

@@ -163,7 +163,7 @@ def pick(uniform: jax.Array, count: Array | int) -> jax.Array:
     return jnp.maximum(jnp.minimum((uniform * count).astype(jnp.int32), count - 1), 0)
 
 
-def where_largest(values: jax.Array) -> jax.Array:
+def where_largest(values: Array) -> jax.Array:
     """``argmax`` of a vector, as two plain reductions: on a CPU they are many times faster."""
     return jnp.max(jnp.where(values == values.max(), jnp.arange(len(values)), 0))
 

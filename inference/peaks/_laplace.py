@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from ...models.peaks.bells import SIZE_PER_VARIANCE, Bells, Prior, profile
+from ...models.peaks.window import Array
 from ._edit import Patch, contract_grid, inner, log_ratio, render
 from .target import Target
 
@@ -175,7 +176,7 @@ def _information(rows: jax.Array, present: jax.Array, target: Target) -> jax.Arr
     steepness = sum(slope**2 for slope in slopes)
     log_overlap = dimensions / 2 * jnp.log(2 * math.pi * joint) - steepness / inverse / 2
 
-    def polynomial(column: np.ndarray, variance: jax.Array, sign: int) -> tuple:
+    def polynomial(column: np.ndarray, variance: Array, sign: int) -> tuple:
         """Its mean, and its gradient along each axis times the bell's variance."""
         is_size = column == dimensions + 1
         mean = (column == dimensions) + is_size * (

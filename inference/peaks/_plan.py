@@ -55,4 +55,5 @@ def make_plan(z: np.ndarray, target: Target) -> Plan:
     strength = np.max(target.weight) * (target.prior.commonest_height * bell_norm) ** 2
     hottest = float(np.clip(strength / _FLUID**2, 1, HOTTEST))
     capacity = padded_size(math.ceil(1.5 * max(units)) + 96, 2)
-    return Plan(np.array(favourites), np.float32(units), np.float32(tiles), capacity, hottest)
+    sizes = np.array([units, tiles], np.float32)
+    return Plan(np.array(favourites), sizes[0], sizes[1], capacity, hottest)

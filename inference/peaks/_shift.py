@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...models.peaks.bells import SIZE_PER_VARIANCE, Bells, log_unit_density, profile
+from ...models.peaks.window import Array
 from .. import _random
 from ._edit import (
     Patch,
@@ -32,7 +33,7 @@ _PLACES = 5  # along each axis
 _MARKS = (8, 8)  # norms and sizes
 # Ranges of the grids' steps in posterior SDs: for centres, log norms and log sizes. The last is
 # wide because a size that is pressed against a bound varies far less than its information says.
-_FINEST, _COARSEST = np.float32([0.8, 0.5, 0.12]), np.float32([1.4, 1.0, 1.2])
+_FINEST, _COARSEST = np.array([[0.8, 0.5, 0.12], [1.4, 1.0, 1.2]], np.float32)
 _BLUR = 0.5  # SD of the noise on the log norm from which the marks' steps are set
 # Information, in squared signal-to-noise units, that the prior alone gives about a bell's marks.
 _PRIOR_INFORMATION = 8.0
@@ -90,9 +91,7 @@ def shift(state: State, noise: Noise, target: Target) -> tuple[State, jax.Array]
     return put(state, slot, new, present), moved
 
 
-def _draw_centre(
-    grid: jax.Array, bell: Bells, bare: Patch, noise: Noise, target: Target
-) -> jax.Array:
+def _draw_centre(grid: Array, bell: Bells, bare: Patch, noise: Noise, target: Target) -> jax.Array:
     """One of the centres whose (dimensions, places) coordinates are given."""
     profiles = [
         profile(places, along, bell.size, target.prior)
@@ -125,7 +124,7 @@ def _draw_marks(bell: Bells, bare: Patch, noise: Noise, target: Target) -> Bells
     return Bells(bell.centre, height.ravel()[winner], size[winner % _MARKS[1]])
 
 
-def _information(height: jax.Array, size: jax.Array, target: Target) -> jax.Array:
+def _information(height: Array, size: Array, target: Target) -> jax.Array:
     """The tempered Fisher information about a lone bell's log norm, a function of that norm."""
     squared_norm = height**2 * jnp.sqrt(jnp.pi * size / SIZE_PER_VARIANCE) ** len(target.tile)
     information = target.weight * squared_norm / target.spacing.prod() + _PRIOR_INFORMATION
