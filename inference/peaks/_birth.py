@@ -25,6 +25,7 @@ from ._edit import (
     paste,
     pick,
     put,
+    read,
     render,
     stack,
     where_largest,
@@ -114,7 +115,7 @@ def birth_death_move(
     in_tile = state.used & jnp.all(jnp.abs(state.bells.centre - middle) < target.far, axis=-1)
     present = in_tile.sum()
     slot = where_largest(in_tile * _random.uniform(noise.leaver, in_tile.shape))
-    old = state.bells.take(slot)
+    old, last = read(state, slot, state.count - 1)
     patch = cut_patch(state, middle, target.far, target.large_patch, target)
     patch = patch.plus(render(patch, stack(old), 1.0 * removes[None], target))
 
@@ -141,7 +142,7 @@ def birth_death_move(
 
     stays, any_stays = choose(accepted, new, old), jnp.where(accepted, adds, removes)
     state = paste(state, patch.plus(render(patch, stack(stays), -1.0 * any_stays[None], target)))
-    written = choose(adds, new, state.bells.take(state.count - 1))
+    written = choose(adds, new, last)
     state = put(state, jnp.where(removes, slot, state.count), written, accepted)
     count = state.count + accepted * sign.sum().astype(jnp.int32)
     return state._replace(count=count), accepted, is_full

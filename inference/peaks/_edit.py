@@ -178,6 +178,11 @@ def choose(condition: jax.Array, if_true: Bells, if_false: Bells) -> Bells:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
 
 
+def read(state: State, *slots: Array) -> list[Bells]:
+    """The bells in some slots, taken out now: read lazily, all slots are copied for each write."""
+    return jax.lax.optimization_barrier([state.bells.take(slot) for slot in slots])
+
+
 def put(state: State, slot: Array, bell: Bells, when: jax.Array) -> State:
     """Write bells into slots, where ``when``."""
     slot = jnp.where(when, slot, len(state.bells.height))

@@ -54,6 +54,7 @@ def make_plan(z: np.ndarray, target: Target) -> Plan:
         tiles.append(promising.sum() / math.prod(target.tile))
     strength = np.max(target.weight) * (target.prior.commonest_height * bell_norm) ** 2
     hottest = float(np.clip(strength / _FLUID**2, 1, HOTTEST))
-    capacity = padded_size(math.ceil(1.5 * max(units)) + 96, 2)
+    # Every move pays for each slot, and a large guess, made of broad activation, is twice too high.
+    capacity = padded_size(math.ceil(max(units)) + 128, 2)
     sizes = np.array([units, tiles], np.float32)
     return Plan(np.array(favourites), sizes[0], sizes[1], capacity, hottest)

@@ -23,6 +23,7 @@ from ._edit import (
     paste,
     pick,
     put,
+    read,
     render,
     stack,
     where_largest,
@@ -73,7 +74,7 @@ def draw_noise(key: jax.Array, dimensions: int) -> Noise:
 def shift(state: State, noise: Noise, target: Target) -> tuple[State, jax.Array]:
     """Visit a random unit; also returns whether its centre moved."""
     slot, present = pick(noise.which, state.count), state.count > 0
-    old, sign = state.bells.take(slot), 1.0 * present[None]
+    (old,), sign = read(state, slot), 1.0 * present[None]
     sd = jnp.sqrt(2 * old.size / SIZE_PER_VARIANCE / _information(old.height, old.size, target))
     step = jnp.minimum(noise.steps[0] * sd, 2 * target.near / (_PLACES - 1))
     grid = old.centre[:, None] + step[:, None] * noise.places
