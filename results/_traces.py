@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -56,26 +55,29 @@ def traced_places(space: Space, strength: np.ndarray, named: Sequence[int]) -> n
     return np.array(list(dict.fromkeys([*named, *peaks, *others]))[:count], np.int32)
 
 
-def place_coordinates(space: Space, voxels: np.ndarray) -> dict[str, Any]:
-    """Coordinates for an axis ``place``: labels, with each one's ``voxel``, ``x``, ``y``, ``z``."""
+def _place_table(space: Space, voxels: np.ndarray) -> xr.Dataset:
+    """Along an axis ``place`` of labels, each one's ``voxel``, ``x``, ``y`` and ``z``."""
     if isinstance(space, RegionSpace):
-        return {"place": [space.names[at] for at in voxels], "voxel": ("place", voxels)}
-    points = space.coordinates[voxels]
-    labels = [f"({x:z.4g} {y:z.4g} {z:z.4g})" for x, y, z in points.round(1)]
+        labels, axes = [space.names[at] for at in voxels], {}
+    else:
+        points = space.coordinates[voxels]
+        labels = [f"({x:z.4g} {y:z.4g} {z:z.4g})" for x, y, z in points.round(1)]
+        axes = {axis: ("place", own) for axis, own in zip("xyz", points.T, strict=True)}
     if len(set(labels)) < len(labels):
         labels = [f"{label} {at}" for label, at in zip(labels, voxels, strict=True)]
-    axes = {axis: ("place", own) for axis, own in zip("xyz", points.T, strict=True)}
-    return {"place": labels, "voxel": ("place", voxels), **axes}
+    return xr.Dataset({"voxel": ("place", voxels), **axes}, {"place": labels})
 
 
 def with_places(
     groups: Mapping[str, xr.Dataset], space: Space, voxels: np.ndarray
 ) -> dict[str, xr.Dataset]:
-    """The groups, with names for the places that their posterior traces."""
+    """The groups, with names for the places that their posterior traces, and where those are."""
     if "place" not in getattr(groups.get("posterior"), "dims", ()):
         return dict(groups)
-    named = groups["posterior"].assign_coords(place_coordinates(space, voxels))
-    return {**groups, "posterior": named}
+    # A group of their own, since ArviZ 1 cannot summarise draws with coordinates besides labels.
+    table = _place_table(space, voxels)
+    named = groups["posterior"].assign_coords(place=table["place"])
+    return {**groups, "posterior": named, "constant_data": table}
 
 
 def sample_stats(log_density: np.ndarray) -> xr.Dataset:

@@ -16,6 +16,17 @@ HOSTILE_NAMES = ("<script>alert(1)</script>", "../x", "=1+1", "$\\frac{a", "顔\
 PRIOR = {"sparsity": -3.0, "coupling": 0.5, "slab_variance": 1.5}
 
 
+def traced_voxels(result):
+    """The voxels whose effects ArviZ is given, once it has shown that it can summarise them."""
+    import arviz
+
+    data = result.to_arviz()
+    assert any(label.startswith("effect[") for label in arviz.summary(data).index)
+    # Or ArviZ 1 could not, though ArviZ 0 can
+    assert set(data.posterior.coords) <= set(data.posterior.dims)
+    return data.constant_data["voxel"].values
+
+
 def ball(shape=(9, 8, 7), affine=None):
     """An ellipsoid that fills a grid, by default of 3 mm voxels."""
     radius = sum(

@@ -44,7 +44,7 @@ def trace_of(
 
 
 def chain_groups(traces: Sequence[Trace], names: Sequence[str]) -> dict[str, xr.Dataset]:
-    """``"posterior"`` and ``"sample_stats"``, from as many last draws as every term has."""
+    """The draws, as many last ones as every term has, and the voxels that they were made at."""
     draws = min(one.effect.shape[1] for one in traces)
 
     def stacked(field: str) -> np.ndarray:
@@ -54,6 +54,7 @@ def chain_groups(traces: Sequence[Trace], names: Sequence[str]) -> dict[str, xr.
     posterior = posterior_group({key: stacked(key) for key in dims}, dims, {"term": names})
     voxels = ("term", "peak"), np.stack([one.voxels for one in traces])
     return {
-        "posterior": posterior.assign_coords(voxel=voxels),
+        "posterior": posterior,
+        "constant_data": xr.Dataset({"voxel": voxels}, {"term": list(names)}),
         "sample_stats": sample_stats(stacked("log_density").sum(axis=2, dtype=float)),
     }

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from support.group import PATTERNS, SETTINGS, small_cohort, subjects_table, write_subjects
+from support.results import traced_voxels
 
 import boldjax
 from boldjax._analyses.group import fitting, sampling
@@ -91,7 +92,7 @@ def test_arviz_gets_the_strongest_voxels_and_the_log_density(result):
         assert "sample_stats" not in result.groups
         return
     draws = result.groups["posterior"].mean(("chain", "draw")).sel(condition="task").isel(place=0)
-    voxel = int(draws["voxel"])
+    voxel = traced_voxels(result)[0]
     assert TRUTH[:, voxel].all()
     assert draws["effect"] == pytest.approx(by_subject(result, "effect")[:, voxel].mean(), abs=0.05)
     assert np.isfinite(result.groups["sample_stats"]["lp"]).all()

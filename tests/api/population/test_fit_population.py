@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import ndimage, stats
+from support.results import traced_voxels
 
 import boldjax
 from boldjax._cli.main import main
@@ -42,7 +43,7 @@ def test_a_weak_common_effect_is_found_at_its_size():
     chains = result.groups["posterior"].sel(term="effect")
     assert result.groups["sample_stats"]["lp"].shape == chains["active_voxels"].shape
     draws = chains["effect"].values.reshape(-1, 4)
-    mean, sd = (result.values(stat)[chains["voxel"].values] for stat in ("effect", "effect_sd"))
+    mean, sd = (result.values(stat)[traced_voxels(result)[0]] for stat in ("effect", "effect_sd"))
     assert np.all(abs(draws.mean(axis=0) - mean) < 4 * sd / len(draws) ** 0.5)
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.1)
 

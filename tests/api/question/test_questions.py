@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support.contrasts import ALONE, BOTH, SCANS, SHAPE, TR, equal_areas, fit
+from support.results import traced_voxels
 
 import boldjax
 from boldjax._cli.main import main
@@ -64,10 +65,11 @@ def test_chains_are_kept_at_the_strongest_and_the_named_places(study, indicators
     posterior = result.groups["posterior"]
     assert posterior["effect"].dims == ("chain", "draw", "condition", "place")
     assert posterior.sizes["place"] == 5
-    assert posterior["voxel"][0] == np.ravel_multi_index(PLACE, SHAPE)
-    assert [posterior[axis][0] for axis in "xyz"] == list(PLACE)
+    at = traced_voxels(result)
+    assert at[0] == np.ravel_multi_index(PLACE, SHAPE)
+    assert [result.groups["constant_data"][axis][0] for axis in "xyz"] == list(PLACE)
     for name in result.conditions:
-        draws, at = posterior["effect"].sel(condition=name), posterior["voxel"].values
+        draws = posterior["effect"].sel(condition=name)
         error = 5 * result.values("effect_sd", name)[at] / np.sqrt(100) + 0.02
         assert np.all(
             np.abs(draws.mean(("chain", "draw")) - result.values("effect", name)[at]) < error

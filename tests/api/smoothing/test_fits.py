@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
-from support.results import assert_same_result
+from support.results import assert_same_result, traced_voxels
 from support.smoothing import MASK, MODELS, VOXELS, tiny_inputs, tiny_problem, tiny_program
 
 import boldjax
@@ -52,7 +52,7 @@ def test_free_precisions_match_nuts_on_the_program(name):
 
     effects = np.array([design.effects(draw) for draw in exact["coefficients"]])
     traced = posterior["effect"].values.reshape(2, DRAWS, -1).transpose(2, 0, 1)
-    expected = effects.mean(axis=-1)[..., posterior["voxel"].values].reshape(len(effects), -1)
+    expected = effects.mean(axis=-1)[..., traced_voxels(result)].reshape(len(effects), -1)
     for own, other in zip(traced, expected.T, strict=True):
         error = np.hypot(standard_error(own), standard_error(other[None]))
         assert abs(own.mean() - other.mean()) < 4 * error

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import ndimage
+from support.results import traced_voxels
 
 import boldjax
 from boldjax.models.smoothing.simulate import simulate_hot_warm
@@ -42,7 +43,7 @@ def test_smoothing_beats_least_squares_and_its_intervals_cover(method):
 def test_traced_effects_are_the_conditions_own_though_the_priors_were_decorrelated():
     _, result = smooth_field(boldjax.MCMC())
     draws = result.groups["posterior"]["effect"]
-    voxels = draws["voxel"].values
+    voxels = traced_voxels(result)
     assert np.all(result.values("active", "hot")[voxels])
     for name in result.conditions:
         own = draws.sel(condition=name).values.reshape(-1, len(voxels))
