@@ -96,7 +96,7 @@ def test_the_named_place_is_traced_first_and_the_log_density_is_kept(name):
     groups = tiny_fit(name).groups
     effect = groups["posterior"]["effect"]
     assert effect.dims == ("chain", "draw", "condition", "place")
-    assert [float(effect[axis][0]) for axis in "xyz"] == [3, 4, 0]
+    assert [float(groups["constant_data"][axis][0]) for axis in "xyz"] == [3, 4, 0]
     assert groups["sample_stats"]["lp"].shape == (2, DRAWS)
     assert np.isfinite(groups["sample_stats"]["lp"]).all()
 
