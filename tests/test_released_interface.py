@@ -1,7 +1,9 @@
 """Every name, parameter, field, setting and flag of release 0.1.0 is still there."""
 
+import enum
 import inspect
 import json
+import sys
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -13,6 +15,8 @@ RELEASED = json.loads(Path(__file__).with_name("interface-0.1.0.json").read_byte
 
 def broken_call(words, function):
     """Why a call that suited the parameters ``words`` would now fail or mean something else."""
+    if isinstance(function, enum.EnumType) and sys.version_info >= (3, 12):
+        return None  # Python itself changed how an enum's signature reads
     unnamed = words[: words.index("/")] if "/" in words else []
     words = [word for word in words if word != "/"]
     by_position = [word.rstrip("=") for word in words[: [*words, "*"].index("*")]]

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import enum
 import importlib
 import inspect
 import json
@@ -22,8 +21,6 @@ def public_modules(package=boldjax):
 
 def parameters(value):
     """Such as ``["bold", "*", "seed="]``; ``None`` for what is not called or has no signature."""
-    if isinstance(value, enum.EnumType):  # its signature is Python's, and changes with it
-        return None
     try:
         signature = inspect.signature(value)
     except (TypeError, ValueError):
