@@ -19,7 +19,8 @@ from types import CodeType
 from typing import Any
 
 _FAULTY_RELEASE = "0.10.2"
-_NO_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "")
+# A matrix product on its own is sound, and the same library runs it twice as fast as XLA does.
+_NO_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 

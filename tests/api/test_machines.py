@@ -44,6 +44,14 @@ def test_the_program_that_one_jaxlib_miscomputes_is_right_in_our_code_whoever_co
         np.testing.assert_allclose(run(matrix, rows), np.sum((rows @ matrix.T) ** 2, 1), 1e-3, 1e-4)
 
 
+@pytest.mark.parametrize("shape", [(40_000, 3, 3), (20, 3, 70_000), (3, 70_000, 20), (48, 7, 512)])
+def test_the_matrix_products_that_are_left_to_the_faulty_library_are_right(shape):
+    rng = np.random.default_rng(0)
+    left, right = (rng.standard_normal(own, np.float32) for own in (shape[:2], shape[1:]))
+    found = as_our_code("lambda a, b: jax.jit(lambda a, b: a @ b)(a, b)")(left, right)
+    np.testing.assert_allclose(found, left.astype(float) @ right, atol=1e-4 * shape[1] ** 0.5)
+
+
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="only this release is given options")
 def test_a_callers_own_programs_are_compiled_as_before(monkeypatch):
     monkeypatch.setattr(models._miscompiling, "_PACKAGE", str(Path(models.__file__).parent))
