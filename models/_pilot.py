@@ -7,6 +7,7 @@ import numpy as np
 from .statistics import Statistics
 
 _MEMORY_POINTS = 13
+_CHUNK = 2048  # voxels
 _MOST_VOXELS = 20_000  # more would add time but no precision
 
 
@@ -91,6 +92,12 @@ def fit_noise(
     residual: np.ndarray, dof: np.ndarray, unit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's most likely row of (points, levels) unit precisions, and its ψ."""
-    variance = np.maximum(unit @ residual / dof.sum(), np.finfo(np.float32).tiny)
-    best = np.argmax((np.log(unit) @ dof)[:, None] - dof.sum() * np.log(variance), axis=0)
-    return best, variance[best, np.arange(len(best))]
+    # With ψ at its best, the likelihood falls with ψ times the geometric mean of the variances.
+    mean_variance = np.exp(-(np.log(unit) @ dof) / dof.sum())
+    best, variance = np.empty(residual.shape[1], int), np.empty(residual.shape[1])
+    for first in range(0, len(best), _CHUNK):
+        own = slice(first, first + _CHUNK)
+        each = np.maximum(residual[:, own].T @ (unit.T / dof.sum()), np.finfo(np.float32).tiny)
+        best[own] = np.argmin(each * mean_variance, axis=1)
+        variance[own] = each[np.arange(len(each)), best[own]]
+    return best, variance

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ import threadpoolctl
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+_worker = threading.local()
 
 
 def usable_cores() -> int:
@@ -22,12 +24,32 @@ def side_by_side(
     work: Callable[[Item], Outcome], items: Iterable[Item], cores_each: int = 1
 ) -> list[Outcome]:
     """``[work(item) for item in items]``, by threads, whose number changes no outcome."""
-    pool = ThreadPoolExecutor(max(1, usable_cores() // cores_each))
+    return list(in_order(work, items, _own_cores() // cores_each))
+
+
+def in_order(
+    work: Callable[[Item], Outcome], items: Iterable[Item], at_once: int
+) -> Iterator[Outcome]:
+    """Yield what :func:`side_by_side` would return, from at most ``at_once`` threads.
+
+    Each thread spreads its own work over its share of the cores, and no further.
+    """
+    items, cores = list(items), _own_cores()
+    threads = min(at_once, len(items), cores)
     with one_blas_thread():
+        if threads <= 1:
+            yield from map(work, items)
+            return
+        share = _worker, "cores", cores // threads
+        pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=share)
         try:
-            return list(pool.map(work, items))
+            yield from pool.map(work, items)
         finally:
             pool.shutdown(cancel_futures=True)  # an interrupt must not wait for the queue
+
+
+def _own_cores() -> int:
+    return getattr(_worker, "cores", None) or usable_cores()
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:

@@ -18,11 +18,13 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from ..study import InputError
 from ._summary import SUMMARY, is_file_name, owned_files, read_summary
 
+_FLUSHES_AT_ONCE = 8  # each waits for the disk
 _DRAFT = ".boldjax-draft-"
 _COMMITTED = ".boldjax-committed"
 _OBSOLETE = ".obsolete.json"
@@ -78,8 +80,9 @@ def drafting(folder: Path, *, overwrite: bool) -> Iterator[Path]:
         with _explaining(folder):
             draft.mkdir(parents=True)
             yield draft
-            for path in (*draft.iterdir(), draft):
-                _flush(path)
+            with ThreadPoolExecutor(_FLUSHES_AT_ONCE) as pool:
+                list(pool.map(_flush, draft.iterdir()))
+            _flush(draft)
             earlier = check_destination(folder, overwrite)  # another fit may have ended meanwhile
         with _signals_deferred():
             with _explaining(folder):

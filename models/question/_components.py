@@ -110,7 +110,10 @@ def find_components(
     courses, weigh = basis / scale, (basis * scale).T
 
     noise = scores.noise[:, voxels]
-    size = noise.shape[1]
+    size, smoothness = noise.shape[1], np.array(_smoothness(residuals, neighbours, scale))
+    if not basis.size:  # the remainder is all the noise, and need not be read again
+        covariance, null_maps = np.zeros((len(noise), 0, 0)), np.zeros((0, 0), np.int8)
+        return Components(noise[:0], covariance, noise, null_maps, level[:0], smoothness)
     rows, every = _null_rows(level), sampled(size).step
     first, _, step = voxels.indices(scores.noise.shape[1])
     loadings = np.empty((basis.shape[1], size), np.float32)
@@ -136,7 +139,7 @@ def find_components(
         moderated(energy, dof, noise * usual_share[:, None], trust=5.0),
         null_maps,
         level[rows],
-        np.array(_smoothness(residuals, neighbours, scale)),
+        smoothness,
     )
 
 

@@ -45,9 +45,10 @@ def learn_delays(
     """
     # Zellner's g-prior with ψ integrated out: the evidence for a response, at each delay
     share = np.minimum(explained / np.maximum(whole, np.finfo(np.float32).tiny), 1 - 1e-6)
-    evidence = np.logaddexp(*(_log_factor(share, dof, conditions, g) for g in _widths(conditions)))
-    largest = np.maximum(evidence.max(axis=0), 0)
-    by_delay, silent = np.exp(np.maximum(evidence - largest, -60)), np.exp(-np.minimum(largest, 60))
+    evidence = [_log_factor(share, dof, conditions, width) for width in _widths(conditions)]
+    largest = np.maximum(np.maximum(*evidence).max(axis=0), 0)
+    by_delay = np.add(*(np.exp(np.maximum(one - largest, -60)) for one in evidence))
+    silent = np.exp(-np.minimum(largest, 60))
 
     step = -(-len(whole) // _MOST_VOXELS)
     centre, spread = usual, _USUAL_SPREAD
@@ -78,7 +79,7 @@ def _log_factor(share: np.ndarray, dof: float, conditions: int, width: float) ->
     """Half the Bayes factor of a response against none, as a logarithm."""
     kept = np.float32(width / (1 + width))
     constant = np.float32(conditions * np.log1p(width) / 2 + np.log(2))
-    return np.float32(-dof / 2) * np.log1p(-kept * share) - constant
+    return np.float32(-dof / 2) * np.log(1 - kept * share) - constant
 
 
 def _posterior(by_delay: np.ndarray, silent: np.ndarray, prior: np.ndarray) -> np.ndarray:

@@ -50,11 +50,31 @@ def wide_precision(precision: np.ndarray) -> np.ndarray:
 
 def members_of(index: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Each value of (voxels,) integers, with the voxels that have it, a few at a time."""
-    order = np.argsort(index, kind="stable")
-    values, starts = np.unique(index[order], return_index=True)
+    # The smallest type is sorted by radix.
+    order = np.argsort(index.astype(np.min_scalar_type(index.max())), kind="stable")
+    counts = np.bincount(index)
+    values = np.flatnonzero(counts)
+    starts = (np.cumsum(counts) - counts)[values]
     for value, members in zip(values.tolist(), np.split(order, starts[1:]), strict=True):
         for first in range(0, len(members), _CHUNK):
             yield value, members[first : first + _CHUNK]
+
+
+def _contracted(axes: str, cross: np.ndarray, table: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """The statistics summed over one axis, with each voxel's own row of a table as weights.
+
+    Picking a cell's scattered voxels out of the whole statistics would take several times as long.
+    """
+    columns = table.T.astype(cross.dtype)
+    kept = [cross.shape["lckv".index(axis)] for axis in axes.partition("->")[2]]
+    sums = np.empty(kept, cross.dtype)
+
+    def add(first: int) -> None:
+        own = slice(first, first + _CHUNK)
+        np.einsum(axes, cross[..., own], columns.take(row[own], axis=1), out=sums[..., own])
+
+    side_by_side(add, range(0, len(row), _CHUNK))
+    return sums
 
 
 def regress(
@@ -65,12 +85,13 @@ def regress(
     delays = len(statistics.basis)
     estimate = np.empty((conditions, voxels), np.float32)
     residual, left = np.empty((2, levels, voxels), np.float32)
+    at_delay = _contracted("lckv,kv->lcv", statistics.cross, statistics.basis, delay)
 
     def fit(part: tuple[int, np.ndarray]) -> None:
         (point, at), members = divmod(part[0], delays), part[1]
         gram = statistics.gram[:, at].astype(float)
         covariance = wide_covariance(gram, weights[point])
-        cross = (statistics.basis[at] @ np.take(statistics.cross, members, axis=-1)).astype(float)
+        cross = np.take(at_delay, members, axis=-1).astype(float)
         own = covariance @ np.tensordot(weights[point], cross, 1)
         estimate[:, members] = own
         energy = statistics.energy[:, members]
@@ -97,10 +118,12 @@ def explained_by_delay(
         for point in np.unique(memory).tolist()
     }
 
+    weighted = _contracted("lckv,lv->ckv", statistics.cross, weights, memory)
+
     def explain(part: tuple[int, np.ndarray]) -> None:
         point, members = part
         own = weights[point].astype(np.float32)
-        cross = np.tensordot(own, np.take(statistics.cross, members, axis=-1), 1)
+        cross = np.take(weighted, members, axis=-1)
         for at, (basis, root) in enumerate(zip(statistics.basis, roots[point], strict=True)):
             explained[at, members] = np.sum((root.T @ (basis @ cross)) ** 2, axis=0)
         whole[members] = own @ statistics.energy[:, members]

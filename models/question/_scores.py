@@ -152,9 +152,9 @@ class Estimator:
     def __init__(self, scores: Scores) -> None:
         self.scores = scores
         delays = scores.gram.shape[1]
-        cells, self._cell = np.unique(
-            scores.memory.astype(int) * delays + scores.delay, return_inverse=True
-        )
+        cell = scores.memory.astype(int) * delays + scores.delay
+        is_used = np.bincount(cell) > 0
+        cells, self._cell = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[cell]
         memory, self._delay = np.divmod(cells, delays)
         self._weights = scores.weights[memory]
         self._covariance = np.array(

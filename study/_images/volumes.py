@@ -113,7 +113,7 @@ def _from_array(part: Any, offsets: np.ndarray, sizes: list[int]) -> Iterator[np
 
 def _as_floats(stored: np.ndarray, slope: float, intercept: float) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):  # Such voxels are dropped and counted.
-        values = stored.astype(np.float32)
+        values = stored.astype(np.float32, copy=False)
         if slope != 1:
             values *= np.float32(slope)
         if intercept != 0:

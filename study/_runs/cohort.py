@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._files import as_list, is_path
+from .._limits import available_memory
 from .._notes import Notes, label_of, quoted
 from .._options import Reading, ReadOptions
 from .._spaces.common_space import (
@@ -23,7 +24,7 @@ from .._study import Study
 from .._tables.subjects import Subject, naming_subject, read_subjects
 from .._timing.events import conditions_of
 from .before_reading import RunPlan, plan_runs
-from .subject import PERCENT, read_runs, require_room
+from .subject import PERCENT, bytes_to_read, read_runs, require_room
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Cohort:
             study, _ = read_runs(
                 plans, self._frame, self.conditions, self._reading, Notes(), allowed
             )
-            for units, other in self._first_in_units.items():
+            for units, other in list(self._first_in_units.items()):
                 if units != study.units:
                     centred, raw = (name, other) if units == PERCENT else (other, name)
                     raise InputError(
@@ -73,6 +74,11 @@ class Cohort:
                     )
         self._first_in_units.setdefault(study.units, name)
         return study
+
+    def _has_room_for(self, subjects: int) -> bool:
+        """Whether so many can be loaded at once, with memory to spare."""
+        largest = max(bytes_to_read(own, self._frame) for own in self._plans)
+        return 2 * subjects * largest < available_memory()
 
 
 def load_cohort(

@@ -90,14 +90,19 @@ def _is_worth_spooling(plans: Sequence[RunPlan], frame: Frame, reading: Reading)
     )
 
 
+def bytes_to_read(plans: Sequence[RunPlan], frame: Frame) -> int:
+    """The memory that one subject's runs take, while they are read and fitted."""
+    lengths = [plan.scans.volumes for plan in plans]
+    return 4 * max(
+        max(lengths) * frame.source.size, _COPIES_IN_MEMORY * sum(lengths) * frame.space.size
+    )
+
+
 def require_room(plans: Sequence[RunPlan], frame: Frame) -> None:
     """Refuse runs that cannot be held in memory."""
     lengths = [plan.scans.volumes for plan in plans]
-    values = max(
-        max(lengths) * frame.source.size, _COPIES_IN_MEMORY * sum(lengths) * frame.space.size
-    )
     require_memory(
-        4 * values,
+        bytes_to_read(plans, frame),
         f"{files(plan.scans.label for plan in plans)}: reading {sum(lengths):,} scans "
         f"of {frame.source.size:,} voxels",
         "Give a smaller --mask or fewer runs, or resample to larger voxels.",

@@ -11,6 +11,7 @@ from ..._job import Job
 from ..._methods import METHODS, Method
 from ...inference._progress import progress_bar
 from ...inference.population.term import pose
+from ...models._threads import in_order
 from ...models.population.statistics import reduce_maps
 from ...results import Map, Result
 from ...results._traces import traced_places
@@ -36,6 +37,7 @@ def infer_population(
     method: Method,
     job: Job,
     contrasts: Collection[str] = (),
+    at_once: int = 1,
 ) -> Found:
     """Fit every term of every name.
 
@@ -48,13 +50,21 @@ def infer_population(
         method: How the indicators are inferred.
         job: The seed and the false discovery rate.
         contrasts: The names whose ``probability`` and ``active`` maps are one-sided.
+        at_once: How many names may be fitted side by side, each with its own working memory.
     """
+
+    def fit(name: str) -> Found:
+        own = Found()
+        for fitted in _fit_name(name, *estimates[name], design, space, model, method, job, own):
+            own.add(summarise(fitted, space, name in contrasts, job.fdr))
+        return own
+
     found = Found(warnings=list(design.warnings))
-    for name in progress_bar(
-        list(estimates), desc="Population", unit="map", disable=not job.progress
+    each = in_order(fit, list(estimates), at_once)
+    for own in progress_bar(
+        each, desc="Population", total=len(estimates), unit="map", disable=not job.progress
     ):
-        for fitted in _fit_name(name, *estimates[name], design, space, model, method, job, found):
-            found.add(summarise(fitted, space, name in contrasts, job.fdr))
+        found.add(own)
     found.tables["participants"] = pd.DataFrame(
         {**design.variables, "participant_id": design.participants}
     )[["participant_id", *design.variables]]

@@ -57,6 +57,7 @@ class Found:
         self.maps += other.maps
         self.warnings += other.warnings
         self.indicators |= other.indicators
+        self.traces += other.traces
         for key, table in other.tables.items():
             self.tables[key] = pd.concat([self.tables.get(key), table], ignore_index=True)
 
