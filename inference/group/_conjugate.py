@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import special
 
 from ...models.group.prior import SparsityGrid
-from .. import _random
+from .. import _gamma, _random
 
 _FAR_TAIL = 4.0  # standard deviations beyond which the normal CDF is not inverted directly
 _MILLS_TERMS = 12
@@ -30,7 +30,7 @@ def expect_sticks(counts: jax.Array, concentration: jax.Array) -> tuple[jax.Arra
     """E[log weight] (..., options) given counts, and the (...,) KL divergence from the prior."""
     taken, left = _stick_parameters(counts, concentration)
     arguments = jnp.stack([taken, left, taken + left])
-    digamma, log_gamma = special.digamma(arguments), special.gammaln(arguments)
+    digamma, log_gamma = _gamma.digamma(arguments), _gamma.log_gamma(arguments)
     log_taken, log_left = digamma[:2] - digamma[2]
     log_beta = log_gamma[0] + log_gamma[1] - log_gamma[2]
     divergence = (taken - 1) * log_taken + (left - concentration) * log_left

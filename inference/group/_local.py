@@ -11,7 +11,7 @@ from jax import lax
 from ...models.group.prior import Prior
 from ...models.ising import neighbour_sum
 from ...models.noise import level_precision
-from .._algebra import product, weighted_sum
+from .._algebra import product, put_block, take_block
 from ._conjugate import expect_sticks
 from ._places import update_range
 from ._voxels import (
@@ -25,7 +25,6 @@ from ._voxels import (
     normalise,
     prior_log_odds,
     quadratic_row,
-    scan_blocks,
     weigh_slab,
 )
 from .data import Shared, Subject
@@ -53,11 +52,13 @@ class Voxels(NamedTuple):
         moments: The posterior maps.
         effect_by_delay: (·, conditions, delays, ·) E[β | λ].
         precision: (·, levels, ·) E[2^(αm) / ψ].
+        elbo: (·, ·) each voxel's terms of the ELBO, as of its last visit.
     """
 
     moments: Moments
     effect_by_delay: jax.Array
     precision: jax.Array
+    elbo: jax.Array
 
 
 class Local(NamedTuple):
@@ -113,7 +114,10 @@ def start_subject(subject: Subject, shared: Shared, components: int) -> Local:
     def zeros(*shape: int) -> jax.Array:
         return jnp.zeros((blocks, *shape, width), subject.energy.dtype)
 
-    precision = lax.map(lambda all: _fit_noise(all, subject.dof, shared.prior)[0], subject.energy)
+    precision, _, _, elbo = lax.map(
+        lambda all: _fit_noise(all, subject.dof, shared.prior), subject.energy
+    )
+    elbo = jnp.where(subject.observed.any(axis=1), elbo, 0)
     by_condition = zeros(conditions)
     moments = Moments(by_condition, by_condition, zeros(conditions, conditions), *[zeros()] * 3)
     assignment = jax.nn.one_hot(jnp.arange(components) % atoms, atoms)
@@ -121,7 +125,7 @@ def start_subject(subject: Subject, shared: Shared, components: int) -> Local:
     if (places := shared.prior.places) is not None:
         ranges = jnp.zeros((conditions, len(places.sparsity))).at[:, 0].set(1)
     return Local(
-        Voxels(moments, zeros(conditions, len(shared.basis)), precision),
+        Voxels(moments, zeros(conditions, len(shared.basis)), precision, elbo),
         jnp.ones((conditions, components)),
         jnp.broadcast_to(assignment, (conditions, components, atoms)),
         ranges,
@@ -135,11 +139,14 @@ def update_subject(
     condition: jax.Array | None,
     shared: Shared,
     fit_range: jax.Array | bool = True,
+    blocks: jax.Array | None = None,
 ) -> tuple[Local, Contribution]:
-    """Update every voxel, then one condition's components, or with ``None`` all conditions'.
+    """Update the voxels, then one condition's components, or with ``None`` all conditions'.
 
     The ELBO is that between the two. Conditions are to be taken in falling order, wrapping
     round, so that the voxels' update begins with the one whose components changed last.
+
+    With ``blocks``, only so many of the first are visited. The others must be as they started.
     """
     log_weight, divergence = expect_sticks(local.counts, shared.prior.subject_concentration)
     components = Slab(
@@ -148,7 +155,7 @@ def update_subject(
     sparsity = _expected_sparsity(subject, local, expected, shared.prior)
     last = jnp.int32(0) if condition is None else condition
     voxels, evidence, elbo = _update_voxels(
-        subject, local.voxels, components, sparsity, last, shared
+        subject, local.voxels, components, sparsity, last, shared, blocks
     )
     observed = jnp.sum(subject.observed, axis=(0, 2), dtype=float)
     active = jnp.sum(voxels.moments.probability, axis=(0, 2), dtype=float)
@@ -197,7 +204,7 @@ def _expected_sparsity(
     blocks, conditions, width = subject.observed.shape
     if prior.places is None:
         return jnp.broadcast_to(expected.sparsity[:, None], subject.observed.shape)
-    by_level = product(local.ranges, prior.places.sparsity)
+    by_level = cast(product(local.ranges, prior.places.sparsity), expected.levels)
     sparsity = einsum("pl,plv->pv", by_level, expected.levels)
     return sparsity.reshape(conditions, blocks, width).swapaxes(0, 1)
 
@@ -209,19 +216,36 @@ def _update_voxels(
     sparsity: jax.Array,
     condition: jax.Array,
     shared: Shared,
+    blocks: jax.Array | None,
 ) -> tuple[Voxels, Evidence, jax.Array]:
-    """Visit each block; also return (conditions, components) evidence, and the ELBO terms."""
+    """Visit blocks in turn; also return (conditions, components) evidence, and the ELBO terms."""
     components = cast(components, subject.energy)
-    update = functools.partial(_update_block, components, condition, shared)
-    active = _by_condition(voxels.moments.probability)
-    state = (voxels.effect_by_delay, voxels.precision, sparsity)
-    active, (voxels, evidence, elbo) = scan_blocks(
-        update, active, subject, shared.neighbours, state
-    )
-    neighbours = jnp.swapaxes(shared.neighbours, 0, 1).reshape(-1, active.shape[1])
-    pairs = jnp.sum(active * neighbour_sum(active, neighbours), dtype=float) / 2
-    elbo = jnp.sum(elbo, dtype=float) + shared.prior.coupling * pairs
-    return voxels, Evidence(*jnp.sum(evidence, axis=0, dtype=float)), elbo
+    width = subject.energy.shape[-1]
+    by_block = {key: getattr(subject, key) for key in ("energy", "cross", "observed")}
+    # Read from the loop's own state, all of the precision would be copied for each block.
+    before = voxels.precision, sparsity
+
+    def visit(index: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        active, voxels, total, pairs = carry
+        own, neighbours, state = take_block(
+            (by_block, shared.neighbours, (voxels.effect_by_delay, *before)), index
+        )
+        new, evidence = _update_block(
+            components, condition, shared, active, subject._replace(**own), neighbours, state
+        )
+        on = new.moments.probability
+        active = lax.dynamic_update_slice_in_dim(active, on, index * width, axis=-1)
+        # Each pair of neighbours is counted at the later one's visit, when both are up to date.
+        earlier = jnp.where(neighbours < index * width, neighbours, active.shape[1] - 1)
+        pairs += jnp.sum(on * neighbour_sum(active, earlier, padded=True))
+        return active, put_block(voxels, index, new), total + evidence, pairs
+
+    active = jnp.pad(_by_condition(voxels.moments.probability), ((0, 0), (0, 1)))
+    start = (active, voxels, jnp.zeros((3, *components.effect.shape)), jnp.zeros(()))
+    last = len(subject.energy) if blocks is None else blocks
+    _, voxels, evidence, pairs = lax.fori_loop(0, last, visit, start)
+    elbo = jnp.sum(voxels.elbo, dtype=float) + shared.prior.coupling * pairs
+    return voxels, Evidence(*evidence), elbo
 
 
 def _update_block(
@@ -232,7 +256,7 @@ def _update_block(
     block: Subject,
     neighbours: jax.Array,
     state: tuple[jax.Array, ...],
-) -> tuple[jax.Array, tuple[Voxels, jax.Array, jax.Array]]:
+) -> tuple[Voxels, jax.Array]:
     effect_by_delay, old_precision, sparsity = state
     prior, basis = shared.prior, shared.basis
     log_odds = prior_log_odds(active, neighbours, block.observed, sparsity, prior.coupling)
@@ -269,8 +293,8 @@ def _update_block(
     visited = (conditions + condition + 1) % len(conditions)
     evidence = _each(lambda _, parts: (None, gather(parts)), None, (visited, weights, scales))[1]
     evidence = evidence[jnp.argsort(visited)].swapaxes(0, 1)
-    voxels = Voxels(moments, given.effect, precision)
-    return moments.probability, (voxels, evidence, jnp.where(block.observed.any(axis=0), elbo, 0))
+    elbo = jnp.where(block.observed.any(axis=0), elbo, 0)
+    return Voxels(moments, given.effect, precision, elbo), evidence
 
 
 def _fit_conditions(
@@ -298,13 +322,10 @@ def _fit_conditions(
         log_ratio = log_odds[condition] + peak + jnp.log(total)
         active = jax.nn.sigmoid(log_ratio)
         scale = active / total
-        given = _Conditionals(
-            given.active.at[condition].set(active),
-            given.effect.at[condition].set(scale * mean),
-            given.square.at[condition].set(scale * square),
-            # The overlap with later conditions is given back: they will count it, up to date.
-            given.log_mass + jax.nn.softplus(log_ratio) + scale * mean * later,
-        )
+        own = put_block(given[:3], condition, (active, scale * mean, scale * square))
+        # The overlap with later conditions is given back: they will count it, up to date.
+        log_mass = given.log_mass + jax.nn.softplus(log_ratio) + scale * mean * later
+        given = _Conditionals(*own, log_mass)
         return given, (weights, scale)
 
     given = _Conditionals(effect, effect, effect, jnp.zeros_like(effect[0]))
@@ -331,10 +352,9 @@ def _expected_residual(
         square: (conditions, conditions, delays, width) E[ββᵀ 1(λ = g)].
         basis: (delays, rank).
     """
-    cross = sum(
-        weighted_sum(product(basis.T, own), jnp.moveaxis(block.cross[:, condition], 1, 0))
-        for condition, own in enumerate(effect)
-    )
+    levels, width = block.energy.shape
+    by_basis = jnp.sum(basis[..., None] * effect[:, :, None], axis=1).reshape(-1, width)
+    cross = jnp.sum(by_basis * block.cross.reshape(levels, -1, width), axis=1)
     gram = jnp.moveaxis(block.gram, 1, 3).reshape(len(block.gram), -1)
     fitted = product(gram, square.reshape(-1, square.shape[-1]))
     return jnp.maximum(block.energy - 2 * cross + fitted, 0)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy import special
 
 from ...models.group.places import Places
-from .. import _random
+from .. import _gamma, _random
 from ._voxels import cast, einsum, normalise
 from .data import Start
 
@@ -134,8 +134,12 @@ def start_field(places: Places, start: Start, observed: jax.Array) -> Field:
 
 
 def _expected_log_weight(places: Places, counts: jax.Array) -> jax.Array:
-    posterior = places.concentration + counts
-    return special.digamma(posterior) - special.digamma(jnp.sum(posterior, -1, keepdims=True))
+    digamma = _gamma.digamma(_with_total(places.concentration + counts))
+    return digamma[..., :-1] - digamma[..., -1:]
+
+
+def _with_total(counts: jax.Array) -> jax.Array:
+    return jnp.concatenate([counts, jnp.sum(counts, -1, keepdims=True)], -1)
 
 
 def fit_counts(places: Places, field: Field) -> jax.Array:
@@ -144,7 +148,7 @@ def fit_counts(places: Places, field: Field) -> jax.Array:
 
     def turn(_: int, counts: jax.Array) -> jax.Array:
         weight = jnp.exp(_expected_log_weight(places, counts))
-        total = einsum("pl,plv->pv", weight, likelihood)
+        total = einsum("pl,plv->pv", cast(weight, likelihood), likelihood)
         return weight * einsum("plv,pv->pl", likelihood, field.has_data / total)
 
     return lax.fori_loop(0, _ASCENT_TURNS, turn, field.counts)
@@ -153,14 +157,14 @@ def fit_counts(places: Places, field: Field) -> jax.Array:
 def expect_levels(places: Places, field: Field) -> tuple[jax.Array, jax.Array]:
     """(conditions, levels, voxels) q(level), and the KL divergence of it and of q(w)."""
     log_weight = _expected_log_weight(places, field.counts)
-    levels, log_mass = jax.vmap(normalise)(log_weight[..., None] + field.evidence)
-    divergence = jnp.sum(field.has_data * (jnp.sum(levels * field.evidence, axis=1) - log_mass))
-
-    def log_beta(counts: jax.Array) -> jax.Array:
-        return jnp.sum(special.gammaln(counts), -1) - special.gammaln(jnp.sum(counts, -1))
-
-    normalisers = log_beta(places.concentration) - log_beta(places.concentration + field.counts)
-    return levels, divergence + jnp.sum(field.counts * log_weight) + jnp.sum(normalisers)
+    logits = cast(log_weight, field.evidence)[..., None] + field.evidence
+    levels, log_mass = jax.vmap(normalise)(logits)
+    by_voxel = jnp.sum(levels * field.evidence, axis=1) - log_mass
+    divergence = jnp.sum(field.has_data * by_voxel, dtype=float)
+    both = places.concentration + jnp.stack([jnp.zeros_like(field.counts), field.counts])
+    log_gamma = _gamma.log_gamma(_with_total(both))
+    before, after = jnp.sum(log_gamma[..., :-1], -1) - log_gamma[..., -1]
+    return levels, divergence + jnp.sum(field.counts * log_weight) + jnp.sum(before - after)
 
 
 def update_range(

@@ -11,7 +11,7 @@ from ...models.group.prior import Prior
 from ._conjugate import expect_atoms, expect_sticks, mean_weights, sparsity_logits
 from ._local import Expected
 from ._places import expect_levels, mean_sparsity, start_field
-from ._voxels import Evidence, Moments, Slab, einsum, normalise
+from ._voxels import Evidence, Moments, Slab, cast, einsum, normalise
 from .data import Shared
 
 _START_PRECISION = 100.0  # as if this many voxels sat on each atom
@@ -79,7 +79,7 @@ def start_population(shared: Shared, observed: ArrayLike) -> Population:
     by_voxel = jnp.asarray(observed, float).reshape(len(start.atoms), -1)
     observed, field = jnp.sum(by_voxel, axis=1), None
     if places is not None:
-        field = start_field(places, start, by_voxel)
+        field = start_field(places, start, cast(by_voxel, shared.basis))
     information = (
         jnp.ones(start.atoms.shape) * _START_PRECISION / start.standard_error[:, None] ** 2
     )

@@ -15,7 +15,8 @@ from jax import lax
 from ...models.group.prior import Prior
 from ...models.ising import neighbour_sum
 from ...models.noise import level_precision
-from .._algebra import product, weighted_sum
+from .._algebra import product
+from .._gamma import log_gamma
 from .data import Subject
 
 einsum = functools.partial(jnp.einsum, precision="highest")
@@ -63,7 +64,7 @@ def quadratic_row(
     block: Subject, precision: jax.Array, basis: jax.Array, condition: jax.Array | int
 ) -> tuple[jax.Array, jax.Array]:
     """One condition's score (delays, width) and information (conditions, delays, width)."""
-    score = product(basis, weighted_sum(precision, block.cross[:, condition]))
+    score = product(basis, jnp.sum(precision[:, None] * block.cross[:, condition], axis=0))
     return score, product(block.gram[:, :, condition].T, precision)
 
 
@@ -92,8 +93,7 @@ def noise_posterior(
         log_prior
         + einsum("l,la->a", dof, jnp.log(weights / (2 * math.pi))) / 2
         + prior_shape * jnp.log(prior_scale)
-        + lax.lgamma(shape)
-        - lax.lgamma(prior_shape)
+        + jnp.diff(log_gamma(jnp.stack([prior_shape, shape])))
     )
     return constant[:, None] - shape * jnp.log(scale), shape, scale
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...models._threads import side_by_side
 from ...models.group.prior import Prior
 from ...models.statistics import Statistics
 from .._colouring import colour_graph
@@ -61,12 +62,17 @@ class Start(NamedTuple):
         active_share: (conditions,) of all voxels.
         levels: (conditions, levels, blocks × width) a first log likelihood of the voxels' levels,
             for the variational methods if subjects share places.
+        leading_blocks: How many of the first blocks hold all voxels with any sign of a response.
+            Coordinate ascent's kernel visits those alone; by default all.
+        other_share: The most of any condition's responses that the other blocks seem to hold.
     """
 
     atoms: Array
     standard_error: Array
     active_share: Array
     levels: Array = None
+    leading_blocks: Array = None
+    other_share: Array = 1.0
 
 
 class Shared(NamedTuple):
@@ -113,21 +119,22 @@ class Blocks(NamedTuple):
         real = self.position[self.members] == np.arange(self.members.size).reshape(
             self.members.shape
         )
-        has_data = real & statistics.energy.any(axis=0)[self.members]
-        has_condition = np.einsum("lgpp->p", statistics.gram) > _UNSEEN
+        observed = real[:, None] & self.scatter(_observed(statistics))
         energy, cross = self.scatter(statistics.energy), self.scatter(statistics.cross)
-        energy *= likelihood_weight
-        cross *= likelihood_weight
+        if likelihood_weight != 1:
+            energy *= likelihood_weight
+            cross *= likelihood_weight
         gram, dof = likelihood_weight * statistics.gram, likelihood_weight * statistics.dof
-        return Subject(energy, cross, has_data[:, None] & has_condition[:, None], gram, dof)
+        return Subject(energy, cross, observed, gram, dof)
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """(..., voxels) to (blocks, ..., width)."""
         blocks = np.empty(
             (len(self.members), *values.shape[:-1], self.members.shape[1]), values.dtype
         )
+        members = self.members.astype(np.intp)
         for row in np.ndindex(values.shape[:-1]):  # one row stays in the cache
-            blocks[:, *row] = values[row][self.members]
+            blocks[:, *row] = values[row].take(members)
         return blocks
 
     def tally(self, observed: np.ndarray) -> np.ndarray:
@@ -153,15 +160,39 @@ def deal_blocks(neighbours: np.ndarray, colours: np.ndarray) -> Blocks:
     return Blocks(layout.members, layout.member_neighbours, layout.position)
 
 
+def _deal_strongest_first(
+    neighbours: np.ndarray, colours: np.ndarray, strength: np.ndarray
+) -> tuple[Blocks, int]:
+    """As many blocks as :func:`deal_blocks` makes, and how few hold all voxels stronger than 1."""
+    is_late = np.ones(len(colours), bool)
+    leading = 0
+    for colour in np.unique(colours):
+        own = np.flatnonzero(colours == colour)
+        blocks = max(1, -(-int(np.sum(strength[own] > 1)) // _WIDEST_BLOCK))
+        is_late[own[np.argsort(-strength[own], kind="stable")[: blocks * _WIDEST_BLOCK]]] = False
+        leading += blocks
+    return deal_blocks(neighbours, colours + is_late * (int(colours.max()) + 1)), leading
+
+
+def _observed(statistics: Statistics) -> np.ndarray:
+    """(conditions, voxels) where a subject has both the condition and data."""
+    has_condition = np.einsum("lgpp->p", statistics.gram) > _UNSEEN
+    return has_condition[:, None] & statistics.energy.any(axis=0)
+
+
 def stack_subjects(subjects: Sequence[Subject], places: int | None = None) -> Subject:
     """Stack subjects on a first axis. Spare ``places`` get subjects with nothing observed.
 
     All must have the same number of levels, to which :meth:`Subject.with_levels` brings them.
     """
-    stacked = Subject(*(_aligned_zeros(places or len(subjects), like) for like in subjects[0]))
-    for place, subject in enumerate(subjects):
-        for whole, part in zip(stacked, subject, strict=True):
+    first = subjects[0]
+    stacked = Subject(*(_aligned_zeros(places or len(subjects), like) for like in first))
+
+    def fill(place: int) -> None:
+        for whole, part in zip(stacked, subjects[place] if place else first, strict=True):
             whole[place] = part
+
+    side_by_side(fill, range(len(subjects)))
     return stacked
 
 

@@ -12,26 +12,18 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ...models._threads import side_by_side
-from ...models.group.prior import Prior
 from .._progress import progress_bar
+from ._listed import for_each, listed, stacked
 from ._local import Contribution, Expected, Local, replace_rows, start_subject, update_subject
 from ._places import fit_counts, level_evidence
 from ._population import Fit, Population, Summary, expect, start_population, summarise
 from ._progress import Progress
-from ._voxels import map_subjects, suits_one_at_a_time
-from .data import Data, Subject
+from ._schedule import SETTLING_PASSES, Schedule, held_passes
+from ._voxels import cast, map_subjects, suits_one_at_a_time
+from .data import Data, Shared, Subject
 from .shards import Shards, identical_programs, per_shard
 
 __all__ = ["Fit", "VBInfo", "VBState", "as_top_level_api", "build_kernel", "init", "run"]
-
-
-# At first the noise holds all the signal, and weak conditions look empty. A sparsity learnt then
-# would keep them empty, so it stays at its rough estimate for this many passes.
-_SETTLING_PASSES = 5
-# Until the voxels' levels differ, each subject's range would close on one level, for good.
-_UNCLIPPED_PASSES = 3
-_ROUNDING = 1e-6  # of the ELBO, whose voxels' terms are in single precision
 
 
 class VBState(NamedTuple):
@@ -43,9 +35,9 @@ class VBState(NamedTuple):
         passes: How many have been made.
     """
 
-    subjects: Local
+    subjects: Any
     population: Population
-    passes: jax.Array
+    passes: Any
 
 
 class VBInfo(NamedTuple):
@@ -57,7 +49,7 @@ class VBInfo(NamedTuple):
         population: The atoms and the sparsity, as the last visit saw them.
     """
 
-    elbo: jax.Array
+    elbo: Any
     atom_voxels: jax.Array
     population: Summary
 
@@ -68,9 +60,11 @@ def init(data: Data, components: int = 20, mesh: Mesh | None = None) -> VBState:
     def start(subjects: Any, shared: Any) -> Local:
         return map_subjects(lambda one: start_subject(one, shared, components), subjects)
 
-    observed = jnp.sum(data.subjects.observed, axis=0).swapaxes(0, 1)
-    population = start_population(data.shared, observed)
-    return VBState(per_shard(start, mesh)(*data), population, jnp.int32(0))
+    return VBState(per_shard(start, mesh)(*data), _start_population(data), jnp.int32(0))
+
+
+def _start_population(data: Data) -> Population:
+    return start_population(data.shared, jnp.sum(data.subjects.observed, axis=0).swapaxes(0, 1))
 
 
 def build_kernel(
@@ -90,10 +84,11 @@ def build_kernel(
     def visit(data: Data, state: VBState, condition: Any) -> tuple[VBState, VBInfo]:
         expected, elbo = expect(state.population, data.shared.prior)
         subjects, contributions = per_shard(update_all, mesh)(
-            (data.subjects, state.subjects), (expected, condition, data.shared, _fits_range(state))
+            (data.subjects, state.subjects),
+            (expected, condition, data.shared, *_extent(state.passes, data.shared)),
         )
         population, info = _update_population(
-            state, contributions, (expected, elbo), data.shared.prior, condition
+            state, contributions, (expected, elbo), data.shared, condition
         )
         return VBState(subjects, population, state.passes), info
 
@@ -112,26 +107,30 @@ def build_kernel(
     return kernel
 
 
-def _fits_range(state: VBState) -> jax.Array:
-    return state.passes >= _SETTLING_PASSES + _UNCLIPPED_PASSES
+def _extent(passes: jax.Array, shared: Shared) -> tuple[jax.Array, jax.Array]:
+    """Whether the subjects' ranges are fitted in this pass, and how many blocks it visits."""
+    leading = shared.start.leading_blocks
+    blocks = len(shared.neighbours) if leading is None else leading
+    return passes >= held_passes(shared.prior), jnp.asarray(blocks)
 
 
 def _update_population(
     state: VBState,
     contributions: Contribution,
     before: tuple[Expected, jax.Array],
-    prior: Prior,
+    shared: Shared,
     condition: jax.Array | None,
 ) -> tuple[Population, VBInfo]:
     """From every subject's contribution, and what :func:`expect` gave before their update."""
-    expected, elbo = before
+    (expected, elbo), prior = before, shared.prior
     total = jax.tree.map(lambda one: jnp.sum(one, axis=0), contributions._replace(membership=None))
     atoms = replace_rows(state.population.atoms, total.atoms, condition)
-    active = jnp.where(state.passes < _SETTLING_PASSES, state.population.active, total.active)
+    active = jnp.where(state.passes < SETTLING_PASSES, state.population.active, total.active)
     field = state.population.field
     if prior.places is not None:
-        evidence = level_evidence(contributions.membership)
-        evidence = jnp.where(state.passes < _SETTLING_PASSES, field.evidence, evidence)
+        # Rounded only after the sum, which then does not depend on how subjects are sharded.
+        evidence = cast(level_evidence(contributions.membership), field.evidence)
+        evidence = jnp.where(state.passes < SETTLING_PASSES, field.evidence, evidence)
         field = field._replace(evidence=evidence)
         field = field._replace(counts=fit_counts(prior.places, field))
     summary = summarise(state.population, expected, prior)
@@ -139,37 +138,41 @@ def _update_population(
     return Population(atoms, active, total.observed, field), info
 
 
+def _start_by_threads(data: Data, components: int) -> VBState:
+    """:func:`init`, with the subjects in a list."""
+    start = jax.jit(functools.partial(start_subject, components=components))
+    subjects = for_each(start, [(own,) for own in listed(data.subjects)], (data.shared,))
+    return VBState(subjects, jax.jit(_start_population)(data), np.int32(0))
+
+
 def _pass_by_threads(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
     """The kernel's pass of all conditions together, with subjects spread over the cores.
 
-    Their factors are kept on the host, and updated in place.
+    Their factors are kept in a list, each in arrays of its own that are updated in place.
     """
-    statistics = jax.tree.map(np.asarray, data.subjects)
-    subjects = jax.tree.map(lambda leaf: np.require(leaf, requirements="W"), state.subjects)
-    before = jax.jit(expect)(state.population, data.shared.prior)
-    common = (before[0], None, data.shared, _fits_range(state))
-    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def own(place: int) -> tuple[Subject, Local]:
-        return jax.tree.map(lambda whole: whole[place], (statistics, subjects))
-
-    update = jax.jit(update_subject).lower(*own(0), *common).compile()
-
-    def visit(place: int) -> Contribution:
-        with jax.enable_x64(is_double):  # a new thread does not inherit it
-            local, contribution = jax.device_get(update(*own(place), *common))
-        jax.tree.map(np.copyto, own(place)[1], local)
-        return contribution
-
-    contributions = side_by_side(visit, range(len(statistics.energy)))
+    before, extent = _look_ahead(state.population, state.passes, data.shared)
+    common = (before[0], None, data.shared, *extent)
+    own = zip(listed(data.subjects), listed(state.subjects), strict=True)
+    subjects, contributions = zip(*for_each(_update_in_place, list(own), common), strict=True)
+    passes = np.int32(state.passes) + 1
     population, info = jax.jit(_update_population)(
-        state._replace(subjects=None),  # type: ignore[arg-type]
-        jax.tree.map(lambda *each: np.stack(each), *contributions),
+        state._replace(subjects=None),
+        stacked(list(contributions)),
         before,
-        data.shared.prior,
+        data.shared,
         None,
     )
-    return VBState(subjects, population, state.passes + 1), info._replace(elbo=info.elbo[None])
+    return VBState(list(subjects), population, passes), info._replace(
+        elbo=np.asarray(info.elbo)[None]
+    )
+
+
+_update_in_place = jax.jit(update_subject, donate_argnums=1)
+
+
+@jax.jit
+def _look_ahead(population: Population, passes: jax.Array, shared: Shared) -> Any:
+    return expect(population, shared.prior), _extent(passes, shared)
 
 
 def as_top_level_api(data: Data, components: int = 20) -> Any:
@@ -197,7 +200,7 @@ def run(
     """Ascend until the ELBO settles.
 
     All conditions move together, at a cost linear in their number. If that ever lowers the ELBO,
-    they take turns from then on.
+    they take turns from then on. The first passes visit only the start's ``leading_blocks``.
 
     Args:
         data: On the host, with this process's subjects stacked in ``shards.places`` places.
@@ -210,31 +213,37 @@ def run(
     """
     own = (Subject(*(part[place] for part in data.subjects)) for place in range(len(shards.own)))
     store = Progress(checkpoint, shards, own, data.shared, components, iterations, tolerance)
-    data = Data(shards.distribute(data.subjects), shards.replicate(data.shared))
-    state, step = _prepare(data, components, shards.mesh)
+    shared = data.shared
+    data = Data(shards.distribute(data.subjects), shards.replicate(shared))
+
+    def visiting(blocks: int) -> Data:
+        start = data.shared.start._replace(leading_blocks=shards.replicate(blocks))
+        return data._replace(shared=data.shared._replace(start=start))
+
+    state, step = _prepare(visiting(0), components, shards.mesh)
     elbo: list[float] = []
     if saved := store.load():
         state, elbo = _restore(saved, state, shards), saved["elbo"]
 
-    held = _SETTLING_PASSES + (0 if data.shared.prior.places is None else _UNCLIPPED_PASSES)
     least_gain = tolerance * float(np.sum(np.asarray(state.population.observed)))
+    schedule = Schedule(shared, iterations, least_gain)
     with progress_bar(
         desc="Ascending", unit="pass", initial=len(elbo), disable=not progress
     ) as bar:
         while True:
-            if np.any(np.diff(elbo) < -least_gain - _ROUNDING * np.abs(elbo[1:])):
+            if schedule.has_fallen(elbo):
                 step = _programs(components, shards.mesh, together=False)[1]
-            state, info = step(state, data)
+                state = state._replace(subjects=stacked(state.subjects))
+            state, info = step(state, visiting(schedule.blocks(elbo)))
             elbo.append(float(np.asarray(info.elbo)[-1]))
             bar.update()
-            is_free = len(elbo) > held + 1
-            converged = is_free and abs(elbo[-1] - elbo[-2]) < least_gain
+            converged = schedule.has_converged(elbo)
             if converged or len(elbo) >= iterations:
                 break
             if store.is_due():
                 store.save({"elbo": elbo, **_stow(state, shards)})
 
-    moments = shards.gather(shards.local(state.subjects.voxels.moments))
+    moments = shards.gather(shards.local(stacked(state.subjects, lambda own: own.voxels.moments)))
     info = jax.device_get(info)
     return Fit(moments, info.population, info.atom_voxels, np.array(elbo), converged)
 
@@ -243,7 +252,7 @@ def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable
     """The first state and the compiled pass. The two programs compile side by side."""
     start, step = _programs(components, mesh, together=True)
     if mesh.size == 1 and suits_one_at_a_time(data.subjects):
-        return start(data), _pass_by_threads
+        return _start_by_threads(data, components), _pass_by_threads
     lowered = start.lower(data)
     with ThreadPoolExecutor(1) as background:
         compiling = background.submit(lowered.compile)
@@ -266,8 +275,9 @@ def _programs(components: int, mesh: Mesh, *, together: bool) -> tuple[Any, Any]
 
 
 def _stow(state: VBState, shards: Shards) -> dict[str, Any]:
+    subjects = jax.tree.leaves(stacked(state.subjects))
     return {
-        "subjects": [shards.gather(shards.local(one)) for one in jax.tree.leaves(state.subjects)],
+        "subjects": [shards.gather(shards.local(one)) for one in subjects],
         "population": jax.device_get(jax.tree.leaves((state.population, state.passes))),
     }
 
@@ -275,4 +285,5 @@ def _stow(state: VBState, shards: Shards) -> dict[str, Any]:
 def _restore(saved: dict[str, Any], like: VBState, shards: Shards) -> VBState:
     subjects = shards.distribute([shards.pad(one[shards.own]) for one in saved["subjects"]])
     leaves = subjects + shards.replicate(saved["population"])
+    like = like._replace(subjects=stacked(like.subjects))
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

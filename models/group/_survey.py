@@ -12,8 +12,9 @@ _MOST_VOXELS = 2000
 _CLEAR = 3.5  # standard errors; noise seldom reaches this, even at its best delay
 _QUANTILES = np.linspace(0, 1, 32)
 _LLOYD_ITERATIONS = 10
-_SIZES = np.array([-8.0, -4, -2, 2, 4, 8])[:, None]  # a rough slab, in standard errors
-_SIZE_WEIGHTS = np.array([0.05, 0.1, 0.35, 0.35, 0.1, 0.05])
+_WEIGHT_ITERATIONS = 200
+_SIZES = np.array([-8, -4, -2, 2, 4, 8], np.float32)[:, None]  # a rough slab, in standard errors
+_SIZE_WEIGHTS = np.array([0.05, 0.1, 0.35, 0.35, 0.1, 0.05], np.float32)
 
 
 class Survey(NamedTuple):
@@ -63,6 +64,14 @@ def survey_subject(
     return survey, pilot.level_variance
 
 
+def sign_of_response(scores: np.ndarray) -> np.ndarray:
+    """(voxels,) over 1 where one of (subjects, voxels) z scores is clear, or their sum is."""
+    known = np.nan_to_num(scores)
+    count = np.maximum(np.isfinite(scores).sum(axis=0), 1)
+    together = np.abs(known.sum(axis=0)) / np.sqrt(count)
+    return np.maximum(np.abs(known).max(axis=0), together) / _CLEAR
+
+
 def survey_places(scores: np.ndarray, places: Places, weight: float) -> np.ndarray:
     """(levels, voxels) a first log likelihood of each level, with the indicators summed out.
 
@@ -73,15 +82,29 @@ def survey_places(scores: np.ndarray, places: Places, weight: float) -> np.ndarr
         places: The prior.
         weight: ω.
     """
-    values, log_partition = places.sparsity[0], places.log_partition[0]
-    share = np.gradient(log_partition, values) if len(values) > 1 else np.zeros(1)
-    share = np.clip(share, 1e-6, 1 - 1e-6).astype(np.float32)[:, None]
-    total = np.zeros((len(values), 1), np.float32)
+    share = _active_share(places)[:, None]
+    total = np.zeros((len(share), 1), np.float32)
     for z in scores:
         log_ratio = weight * _SIZES * (z - _SIZES / 2)
         ratio = _SIZE_WEIGHTS @ np.exp(np.clip(log_ratio, -30, 30))
-        total = total + np.log1p(share * np.nan_to_num(ratio - 1).astype(np.float32))
+        total = total + np.log(1 + share * np.nan_to_num(ratio - 1))
     return total
+
+
+def expected_prevalence(evidence: np.ndarray, places: Places) -> np.ndarray:
+    """(voxels,) the share of subjects that respond, by :func:`survey_places`' evidence."""
+    likelihood = np.exp(evidence - evidence.max(axis=0))
+    some, weight = likelihood[:, :: -(-evidence.shape[1] // _MOST_VOXELS)], np.ones(len(evidence))
+    for _ in range(_WEIGHT_ITERATIONS):
+        weight = weight * (some @ (1 / (weight @ some))) + places.concentration
+    return (weight * _active_share(places)) @ likelihood / (weight @ likelihood)
+
+
+def _active_share(places: Places) -> np.ndarray:
+    """(levels,) of the voxels on each, under the prior."""
+    values, log_partition = places.sparsity[0], places.log_partition[0]
+    share = np.gradient(log_partition, values) if len(values) > 1 else np.zeros(1)
+    return np.clip(share, 1e-6, 1 - 1e-6).astype(np.float32)
 
 
 def place_atoms(effects: np.ndarray, shares: np.ndarray, unit: float, count: int) -> np.ndarray:

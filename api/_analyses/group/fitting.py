@@ -119,11 +119,10 @@ def fit_cohort(
     _require_room(cohort, model, method, shards)
     # Voxels stay in single precision; sums over millions of them need double.
     with jax.enable_x64(True), tempfile.TemporaryFile() as file, refusing_bad_checkpoints():
-        spool = Spool(file)
-        reduced = reduce_cohort(cohort, model, job, shards, spool)
+        reduced = reduce_cohort(cohort, model, job, shards, Spool(file))
         for name, text in expressions.items():
             require_answerable(reduced.scores, design, weights[name], text)
-        posterior = infer(spool, reduced, model, method, job, shards)
+        posterior = infer(reduced, model, method, job, shards)
     population = ask_conditions(cohort, reduced.scores, design, model, method, job)
     result = _assemble(cohort, reduced, posterior, population, job, subject_clusters)
     result.warnings = (*result.warnings, *_doubts(cohort, reduced, model, method, posterior))
@@ -249,14 +248,12 @@ def _assemble(
     )
 
 
-def infer(
-    spool: Spool, reduced: Reduced, model: Group, method: Method, job: Job, shards: Shards
-) -> Posterior:
+def infer(reduced: Reduced, model: Group, method: Method, job: Job, shards: Shards) -> Posterior:
     """Fit the spooled subjects by the chosen method."""
     if isinstance(method, MCMC):
-        posterior = sample(spool, reduced, model, method, job)
+        posterior = sample(reduced, model, method, job)
     else:
-        posterior = optimise(spool, reduced, model, method, job, shards)
+        posterior = optimise(reduced, model, method, job, shards)
     moments = Moments(*map(reduced.blocks.collect, posterior.moments))
     np.minimum(moments.probability, 1, out=moments.probability)  # sums may round above it
     return posterior._replace(moments=moments)

@@ -13,11 +13,10 @@ from ..activation.checks import elbo_warnings
 from .estimates import Posterior, atom_group
 from .problem import Reduced
 from .settings import Group
-from .spool import Spool
 
 
 def optimise(
-    spool: Spool, reduced: Reduced, model: Group, method: VB | SVI, job: Job, shards: Shards
+    reduced: Reduced, model: Group, method: VB | SVI, job: Job, shards: Shards
 ) -> Posterior:
     """Raise the ELBO of the spooled subjects; the moments are in the kernels' blocks."""
     options: dict[str, Any] = {
@@ -27,12 +26,14 @@ def optimise(
         "checkpoint": job.checkpoint,
     }
     if isinstance(method, VB):
-        fit = vb.run(Data(stack_subjects(spool, shards.places), reduced.shared), shards, **options)
+        fit = vb.run(
+            Data(stack_subjects(reduced.subjects, shards.places), reduced.shared), shards, **options
+        )
     else:
         from ...inference.group import svi  # imports optax
 
         observed = reduced.blocks.tally(reduced.observed)
-        fit = svi.run(spool, reduced.shared, observed, shards, seed=job.seed, **options)
+        fit = svi.run(reduced.subjects, reduced.shared, observed, shards, seed=job.seed, **options)
     return _from_variational(fit, list(reduced.design["condition"].values), method)
 
 

@@ -1,7 +1,8 @@
-"""From a cohort's files to the kernels' arrays, one subject at a time."""
+"""From a cohort's files to the kernels' arrays, a subject or two at a time."""
 
 import collections
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,22 +12,29 @@ from scipy import special
 
 from ..._job import Job
 from ...inference._progress import progress_bar
-from ...inference.group.data import Blocks, Shared, Start, deal_blocks
+from ...inference.group.data import Blocks, Shared, Start, _deal_strongest_first, _observed
 from ...inference.group.shards import Shards
-from ...models._threads import side_by_side
-from ...models.group._survey import Survey, place_atoms, survey_places, survey_subject
+from ...models._threads import in_order, side_by_side
+from ...models.group._survey import (
+    Survey,
+    expected_prevalence,
+    place_atoms,
+    sign_of_response,
+    survey_places,
+    survey_subject,
+)
 from ...models.group.places import place_prior
 from ...models.group.prior import Prior, sparsity_grid
 from ...models.noise import memory_grid
 from ...models.statistics import Statistics, delay_basis, delay_grid, reduce_runs, run_designs
 from ...results import design_group
 from ...results._traces import traced_places
-from ...study import Cohort, InputError, design_warnings, require_estimable
+from ...study import Cohort, Graph, InputError, design_warnings, require_estimable
 from ...study._tables.subjects import naming_subject
 from ..question import scoring
 from .scores import estimates_of, gather_scores, score_subject
 from .settings import Group
-from .spool import Spool
+from .spool import Spool, Subjects
 
 _GAP = 2.0  # standard errors between zero and the nearest atom
 _VAGUE_SCALE = 1e-3  # b₀, as a share of a typical voxel's ψ
@@ -35,9 +43,10 @@ _NUMBER = re.compile(r"(?<![\w'])\d[\d,.]*(?![\w'])")  # but no part of a name
 
 
 class Reduced(NamedTuple):
-    """What remains of a cohort once its time series are read, besides the spooled statistics.
+    """What remains of a cohort once its time series are read.
 
     Attributes:
+        subjects: This process's, on disk.
         shared: What the kernels need of all subjects.
         blocks: Where each voxel stands.
         observed: (subjects, conditions, voxels) where there are data.
@@ -50,6 +59,7 @@ class Reduced(NamedTuple):
         warnings: What the subjects' data gave rise to.
     """
 
+    subjects: Subjects
     shared: Shared
     blocks: Blocks
     observed: np.ndarray
@@ -79,66 +89,92 @@ class _Digest(NamedTuple):
     levels: np.ndarray
 
 
+class _Read(NamedTuple):
+    """All that is kept of one subject."""
+
+    digest: _Digest
+    scores: xr.Dataset
+    statistics: Callable[[], Statistics]
+    design: xr.Dataset
+    background: np.ndarray | None
+    notes: tuple[str, list[str]]  # the units, and warnings
+
+
 def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool: Spool) -> Reduced:
     """Read this process's subjects into ``spool``, and agree on the prior with the others."""
     graph = cohort.space.graph(model.neighbourhood)
-    blocks = deal_blocks(graph.neighbours, graph.colours)
     nodes = _integration_nodes(model, job.seed)
     basis = delay_basis(model.hrf, nodes.delays)
-    usual = len(nodes.delays) // 2
 
-    digests, notes, scores = [], [], []
-    for index in progress_bar(shards.own, "Reading", unit="subject", disable=not job.progress):
-        study = cohort.load(int(index))
+    def read(index: int) -> _Read:
+        study = cohort.load(index)
         designs = run_designs(study.runs, len(cohort.conditions), model.hrf, nodes.delays)
-        typical = [design[usual] for design in designs]
+        typical = [design[len(design) // 2] for design in designs]
         with naming_subject(cohort.subjects[index]):
             require_estimable(study, typical, {})
         statistics = reduce_runs(study.runs, designs, basis, model.wavelet)
         survey, level_variance = survey_subject(statistics, nodes.memory, model.free_levels)
         # The statistics' own gram is float32, too coarse to show what cannot be estimated.
-        own_design = design_group(study, typical)
-        gram = own_design["gram"].values.copy()
+        design = design_group(study, typical)
+        gram = design["gram"].values.copy()
         own = scoring.Reduced(statistics, nodes.delays, designs, model.hrf, model.wavelet)
-        scores.append(score_subject(study, own, gram, graph, model))
-        subject = blocks.arrange(_equalised(statistics, level_variance), model.likelihood_weight)
-        spool.append(subject)
-        observed = blocks.collect(subject.observed[None])[0]
-        digests.append(_Digest(survey, observed, gram, np.array(len(subject.dof))))
-        notes.append((study.units, [*study.warnings, *design_warnings(study, typical)]))
-        if index == shards.own[0]:
-            design, background = own_design, study.mean
+        scores = score_subject(study, own, gram, graph, model)
+        statistics = _weighted(statistics, level_variance, model.likelihood_weight)
+        digest = _Digest(survey, _observed(statistics), gram, np.array(len(statistics.dof)))
+        notes = study.units, [*study.warnings, *design_warnings(study, typical)]
+        return _Read(digest, scores, spool.keep(statistics), design, study.mean, notes)
 
-    cohort_digest = shards.gather(_stack(digests))
-    notes = [note for part in shards.share(notes) for note in part]
-    spool.levels = int(cohort_digest.levels.max())
-    design["gram"].values[:] = cohort_digest.gram.sum(axis=0)
-    prior, start = _choose_prior(model, cohort_digest.survey, nodes, graph.neighbours)
-    scores = gather_scores(scores, shards)
-
-    def look(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """One condition's strength in each voxel, and the evidence on its places."""
-        z = np.divide(*estimates_of(scores, weights))
-        strength = np.abs(np.nansum(z, axis=0))
-        if prior.places is None:
-            return strength, None
-        evidence = survey_places(z, prior.places, model.likelihood_weight)
-        return strength, evidence[:, blocks.members.ravel()]
-
-    strengths, levels = zip(*side_by_side(look, np.eye(len(cohort.conditions))), strict=True)
-    start = start._replace(levels=None if prior.places is None else np.array(levels))
+    # Much of a subject's work takes one core, so another's is done beside it.
+    at_once = 2 if cohort._has_room_for(2) else 1
+    reading = in_order(read, shards.own.tolist(), at_once)
+    own = list(
+        progress_bar(
+            reading, "Reading", total=len(shards.own), unit="subject", disable=not job.progress
+        )
+    )
+    digest = shards.gather(_stack([one.digest for one in own]))
+    notes = [note for part in shards.share([one.notes for one in own]) for note in part]
+    own[0].design["gram"].values[:] = digest.gram.sum(axis=0)
+    prior, start = _choose_prior(model, digest.survey, nodes, graph.neighbours)
+    scores = gather_scores([one.scores for one in own], shards)
+    blocks, start, summed = _lay_out(scores, graph, prior, start, model.likelihood_weight)
+    readers = [one.statistics for one in own]
     return Reduced(
+        Subjects(readers, blocks, int(digest.levels.max())),
         Shared(prior, start, basis.astype(np.float32), blocks.neighbours),
         blocks,
-        cohort_digest.observed,
-        design,
-        cohort_digest.gram,
+        digest.observed,
+        own[0].design,
+        digest.gram,
         scores,
-        traced_places(cohort.space, np.max(strengths, axis=0), ()),
-        background,
+        traced_places(cohort.space, summed, ()),
+        own[0].background,
         _common_units(cohort, [units for units, _ in notes]),
         _merge_warnings(cohort, [warnings for _, warnings in notes]),
     )
+
+
+def _lay_out(
+    scores: list[xr.Dataset], graph: Graph, prior: Prior, start: Start, weight: float
+) -> tuple[Blocks, Start, np.ndarray]:
+    """Put the voxels with signs of a response first; also return (voxels,) summed z scores."""
+
+    def look(weights: np.ndarray) -> tuple[Any, ...]:
+        z = np.divide(*estimates_of(scores, weights))
+        evidence = prior.places and survey_places(z, prior.places, weight)
+        return np.abs(np.nansum(z, axis=0)), sign_of_response(z), evidence
+
+    summed, signs, evidence = zip(*side_by_side(look, np.eye(len(start.atoms))), strict=True)
+    blocks, leading = _deal_strongest_first(graph.neighbours, graph.colours, np.max(signs, axis=0))
+    start = start._replace(leading_blocks=leading)
+    if prior.places is not None:
+        is_other = blocks.position >= blocks.members[:leading].size
+        shares = (expected_prevalence(own, prior.places) for own in evidence)
+        start = start._replace(
+            levels=np.take(evidence, blocks.members.ravel(), axis=-1),
+            other_share=max(float(np.average(is_other, weights=own)) for own in shares),
+        )
+    return blocks, start, np.max(summed, axis=0)
 
 
 def _stack(items: list[Any]) -> Any:
@@ -161,11 +197,14 @@ def _integration_nodes(model: Group, seed: int) -> _Nodes:
     return _Nodes(delays, model.max_memory * position, special.log_softmax(log_prior))
 
 
-def _equalised(statistics: Statistics, level_variance: np.ndarray) -> Statistics:
-    """Divide each level by its departure from the power law; the voxels' sums in place."""
-    statistics = statistics._replace(gram=statistics.gram.copy())
+def _weighted(statistics: Statistics, level_variance: np.ndarray, weight: float) -> Statistics:
+    """Raise the likelihood to a power, and divide each level by its departure from the power law.
+
+    The voxels' sums are changed in place.
+    """
+    statistics = statistics._replace(gram=statistics.gram.copy(), dof=weight * statistics.dof)
     for sums in statistics[:3]:
-        sums /= np.expand_dims(level_variance, tuple(range(1, sums.ndim))).astype(sums.dtype)
+        sums *= np.expand_dims(weight / level_variance, (*range(1, sums.ndim),)).astype(sums.dtype)
     return statistics
 
 

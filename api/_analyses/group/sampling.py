@@ -13,7 +13,6 @@ from ...results._diagnostics import R_HAT_LIMIT
 from .estimates import Posterior, atom_group
 from .problem import Reduced
 from .settings import Group
-from .spool import Spool
 
 _WARMUP, _DRAWS, _MOST_DRAWS = 200, 400, 1200
 _SETTLED_R_HAT = 1.03
@@ -23,12 +22,12 @@ _SUBJECTS_ALONE = " This concerns the subjects' condition maps and prevalence, n
 _OR_APART = " Where weak effects are widespread, --set share_places=false settles sooner."
 
 
-def sample(spool: Spool, reduced: Reduced, model: Group, method: MCMC, job: Job) -> Posterior:
+def sample(reduced: Reduced, model: Group, method: MCMC, job: Job) -> Posterior:
     """Run the chains on the spooled subjects; the moments are in the kernels' blocks."""
     traced = reduced.blocks.position[reduced.traced]
     chains = run_chains(
         gibbs.sampler(model.components),
-        Data(stack_subjects(spool), reduced.shared._replace(traced=traced)),
+        Data(stack_subjects(reduced.subjects), reduced.shared._replace(traced=traced)),
         seed=job.seed,
         chains=method.chains,
         warmup=_WARMUP if method.warmup is None else method.warmup,

@@ -1,48 +1,67 @@
 """Subjects' statistics kept on disk, so that only those in use take up memory."""
 
 import tempfile
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from typing import IO, Any
 
 import numpy as np
 
-from ...inference.group.data import Subject
+from ...inference.group.data import Blocks, Subject
+from ...models.statistics import Statistics
 from ...study import InputError
 
 
-class Spool(Sequence[Subject]):
-    """A growing list of subjects, each read back with the cohort's number of wavelet levels.
+class Spool:
+    """Each subject's statistics, with the voxels' sums in a file. Threads may share it.
 
     Args:
         file: An empty binary file, open for reading and writing.
-
-    Attributes:
-        levels: The most that any subject has; to be raised if another process has more.
     """
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self._offsets = [0]
-        self.levels = 0
+        self._file, self._lock = file, threading.Lock()
 
-    def __len__(self) -> int:
-        return len(self._offsets) - 1
+    def keep(self, statistics: Statistics) -> Callable[[], Statistics]:
+        """Write one more subject, and return what reads it back."""
+        energy, cross = self._write(statistics.energy), self._write(statistics.cross)
+        rest = statistics[2:]
+        return lambda: Statistics(energy(), cross(), *rest)
 
-    def __getitem__(self, index: Any) -> Any:
-        self._file.seek(self._offsets[range(len(self))[index]])
-        return Subject(*(np.load(self._file) for _ in Subject._fields)).with_levels(self.levels)
-
-    def append(self, subject: Subject) -> None:
-        """Write one more subject."""
+    def _write(self, array: np.ndarray) -> Callable[[], np.ndarray]:
         try:
-            self._file.seek(self._offsets[-1])
-            for array in subject:
-                np.save(self._file, array)
-            self._file.flush()
+            with self._lock:
+                offset = self._file.seek(0, 2)
+                self._file.write(np.ascontiguousarray(array).data)
+                self._file.flush()
         except OSError as error:
             raise InputError(
                 f"Cannot keep the subjects' statistics in {tempfile.gettempdir()}: {error}. "
                 "Make room there, or set TMPDIR to a larger disk."
             ) from error
-        self._offsets.append(self._file.tell())
-        self.levels = max(self.levels, len(subject.dof))
+        layout = array.dtype, "r", offset, array.shape
+        return lambda: np.asarray(np.memmap(self._file, *layout))  # type: ignore[call-overload]
+
+
+class Subjects(Sequence[Subject]):
+    """Spooled subjects, each laid out for the kernels when it is asked for.
+
+    Args:
+        readers: From :meth:`Spool.keep`.
+        blocks: Where each voxel stands.
+        levels: The most wavelet levels that any subject of the cohort has.
+    """
+
+    def __init__(
+        self,
+        readers: Sequence[Callable[[], Statistics]],
+        blocks: Blocks,
+        levels: int,
+    ) -> None:
+        self._readers, self._blocks, self._levels = readers, blocks, levels
+
+    def __len__(self) -> int:
+        return len(self._readers)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._blocks.arrange(self._readers[index]()).with_levels(self._levels)

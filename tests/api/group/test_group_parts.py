@@ -9,7 +9,9 @@ import pytest
 from scipy import special, stats
 from support.group import COMPONENTS, tiny_coefficients, tiny_data, tiny_problem
 
+from boldjax.inference import _gamma
 from boldjax.inference.group import _conjugate, gibbs, svi, vb
+from boldjax.inference.group.data import _deal_strongest_first, deal_blocks
 from boldjax.models.group.prior import sparsity_grid
 from boldjax.results._subjects import cluster_subjects, mean_effect
 from boldjax.study import grid_graph
@@ -51,6 +53,28 @@ def test_atom_draws_follow_their_distribution_far_into_the_tail(atom_densities):
     for column, own in zip(draws.T, weights, strict=True):
         shares = np.interp(column, values[order], np.cumsum(own[order]))
         assert stats.kstest(shares, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 5e-6), (np.float64, 1e-12)])
+def test_the_gamma_functions_are_scipys(dtype, tolerance):
+    x = np.geomspace(1e-6, 1e9, 200).astype(dtype)
+    for ours, exact in ((_gamma.log_gamma, special.gammaln), (_gamma.digamma, special.digamma)):
+        with jax.enable_x64(True):
+            found = jax.jit(ours)(x)
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, exact(x.astype(float)), tolerance, tolerance)
+
+
+@pytest.mark.parametrize("share", [0, 0.05, 0.3, 1])
+def test_the_strong_voxels_lead_at_no_cost_in_blocks(share):
+    graph = grid_graph(np.ones((20, 20, 13)))
+    strength = np.random.default_rng(0).uniform(size=len(graph.colours)) + share
+    blocks, leading = _deal_strongest_first(graph.neighbours, graph.colours, strength)
+    assert blocks.members.shape == deal_blocks(graph.neighbours, graph.colours).members.shape
+    assert leading == {0: 2, 0.05: 2, 0.3: 4, 1: 12}[share]
+    block = np.append(blocks.position // blocks.members.shape[1], -1)
+    assert (block[:-1][strength > 1] < leading).all()
+    assert (block[graph.neighbours] != block[:-1]).all()
 
 
 def test_the_ising_normaliser_is_close_to_enumeration():

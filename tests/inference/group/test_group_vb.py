@@ -17,6 +17,8 @@ from support.group import (
 )
 
 from boldjax.inference.group import vb
+from boldjax.inference.group._listed import stacked
+from boldjax.inference.group._schedule import Schedule
 from boldjax.models.group.program import group
 
 DRAWS = 20_000
@@ -101,9 +103,42 @@ def test_a_pass_by_threads_is_the_kernels_pass():
     for _ in range(10):  # past those in which the sparsity and the ranges are held
         expected, expected_info = together(expected, data)
         found, info = vb._pass_by_threads(found, data)
+    found = found._replace(subjects=stacked(found.subjects))
     leaves = map(jax.tree.leaves, ((found, info), (expected, expected_info)))
     for ours, theirs in zip(*leaves, strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-4, 1e-5)
+
+
+def test_a_block_that_is_not_yet_visited_counts_as_inactive_and_joins_without_a_fall(problem):
+    data = jax.device_put(tiny_data(problem, tiny_coefficients(problem), LOST, WEIGHT))
+
+    def visiting(blocks):
+        first = data.shared.start._replace(leading_blocks=blocks)
+        return data._replace(shared=data.shared._replace(start=first))
+
+    state, elbo = start(data, COMPONENTS), []
+    for blocks in [0] + 9 * [1] + 3 * [2]:
+        state, info = together(state, visiting(blocks))
+        elbo.append(info.elbo[0])
+        is_active = state.subjects.voxels.moments.probability.any(axis=(0, 2, 3))
+        np.testing.assert_array_equal(is_active, np.arange(2) < blocks)
+    assert np.diff(elbo).min() > -1e-8
+
+
+@pytest.mark.parametrize(
+    ("other_share", "iterations", "expected"),
+    [(0.5, 99, 5 * [1] + 7 * [2]), (0.01, 99, 12 * [1] + [2]), (0.01, 3, [1, 1, 2])],
+    ids=["weak-responses-join-early", "empty-voxels-join-last", "the-last-pass-is-whole"],
+)
+def test_an_ascent_never_ends_before_it_has_visited_every_block(other_share, iterations, expected):
+    problem = tiny_problem(share_places=True)
+    shared = tiny_data(problem, tiny_coefficients(problem)).shared
+    first = shared.start._replace(leading_blocks=1, other_share=other_share)
+    schedule, elbo, visited = Schedule(shared._replace(start=first), iterations, 1.0), [], []
+    while not (schedule.has_converged(elbo) or len(elbo) == iterations):
+        visited.append(schedule.blocks(elbo))
+        elbo.append(-1500 * 0.5 ** len(elbo))  # the twelfth pass is the first to gain under 1
+    assert visited == expected
 
 
 def repeated(array):

@@ -1,0 +1,37 @@
+"""Subjects in a list, each in arrays of its own, so that threads can update them in place."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...models._threads import side_by_side
+from ..runner import _UNSHARED
+
+
+def for_each(function: Any, own: list[tuple[Any, ...]], common: tuple[Any, ...]) -> list[Any]:
+    """A jitted ``function(*own, *common)`` for each subject, side by side, compiled once."""
+    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    compiled = function.lower(*own[0], *common).compile(_UNSHARED)
+
+    def finish(arguments: tuple[Any, ...]) -> Any:
+        with jax.enable_x64(is_double):  # a new thread does not inherit it
+            return jax.block_until_ready(compiled(*arguments, *common))
+
+    return side_by_side(finish, own)
+
+
+def listed(subjects: Any) -> list[Any]:
+    """Arrays with subjects on their first axis as a list of subjects, if they are not one yet."""
+    if isinstance(subjects, list):
+        return subjects
+    leaves, layout = jax.tree.flatten(jax.device_get(subjects))
+    return [jax.tree.unflatten(layout, own) for own in zip(*leaves, strict=True)]
+
+
+def stacked(subjects: Any, part: Callable[[Any], Any] = lambda whole: whole) -> Any:
+    """The inverse of :func:`listed`, for some part of each subject."""
+    if isinstance(subjects, list):
+        return jax.tree.map(lambda *each: np.stack(each), *map(part, subjects))
+    return part(subjects)
