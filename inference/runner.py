@@ -22,7 +22,10 @@ __all__ = ["Chains", "Record", "Sampler", "run_chains"]
 
 PyTree = Any
 _MEMORY_BUDGET = 256 * 2**20
-_UNSHARED: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_UNSHARED: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 class Record(NamedTuple):
@@ -140,7 +143,8 @@ def run_chains(
         checkpoint: A file to save progress in, and to continue from if it exists. A continued
             run gives exactly the result of an uninterrupted one.
         small_operations: Whether a sweep is made of operations that take microseconds. On a CPU
-            they are then not shared among threads, which would cost more than they do.
+            they are then neither shared among threads nor handed to a library, which would cost
+            more than they do.
     """
     data = jax.device_put(data)
     keys = [jax.random.fold_in(jax.random.key(seed), chain) for chain in range(chains)]

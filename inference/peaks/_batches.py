@@ -16,14 +16,13 @@ from .target import State, Target
 def jump(
     key: jax.Array, state: State, target: Target, times: int
 ) -> tuple[State, jax.Array, jax.Array]:
-    """Births, deaths and moves; also returns how many were accepted, and whether slots ran out."""
+    """Births and deaths; also returns how many were accepted, and whether slots ran out."""
 
-    def one(state: State, noise: _birth.Noise) -> tuple[State, tuple]:
-        state, accepted, filled = _birth.birth_death_move(state, noise, target)
+    def one(state: State, key: jax.Array) -> tuple[State, tuple]:
+        state, accepted, filled = _birth.birth_or_death(key, state, target)
         return state, (accepted, filled)
 
-    noise = jax.vmap(_birth.draw_noise, (0, None))(_random.split(key, times), target)
-    state, (accepted, filled) = jax.lax.scan(one, state, noise)
+    state, (accepted, filled) = jax.lax.scan(one, state, _random.split(key, times))
     return state, accepted.sum(dtype=jnp.int32), filled.any()
 
 

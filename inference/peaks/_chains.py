@@ -13,6 +13,7 @@ import numpy as np
 from ...models.peaks.bells import Bells
 from ...models.peaks.window import Array
 from .. import _random
+from .._one_kernel import one_kernel
 from ..runner import Chains, Record, Sampler
 from . import _batches, reversible_jump
 from ._close_calls import CloseCalls
@@ -28,9 +29,11 @@ _SURVEY = 2 / 3  # of the warm-up, during which close calls are collected
 _COLDEST = 0.01
 _SURE_GAIN = 6.0  # in log density, for which a unit is removed outright while surveying
 _BATCH = 4  # proposals whose random numbers are drawn together
-# Proposals in a sweep, per unit.
-_JUMPS, _VISITS = 0.2, 0.35
-_REGROUPINGS, _MORE_WHILE_SEARCHING = (0.004, 0.12), 3  # for weak units, and for the strongest
+# Proposals in a sweep, per unit: where units are weak, and where they are strongest. Units so
+# strong that warm-up has to be hot come and go by regrouping alone.
+_JUMPS, _VISITS, _REGROUPINGS = (0.7, 0.07), (0.45, 0.4), (0.003, 0.14)
+_SHARE_IN_WARM_UP = (0.35, 0.85)  # of those jumps and visits
+_MORE_WHILE_SEARCHING = 2.5  # of those regroupings
 _JUMPS_PER_TILE, _JUMPS_PER_TILE_AT_FIRST = 0.04, 0.3
 _LEAST_UNITS = 32
 
@@ -193,6 +196,7 @@ def _advance(
     return walk._replace(best=best, warm=warm), trace
 
 
+@one_kernel
 def _sweep(
     key: jax.Array, walk: _Walk, subject: _Subject, sweeps: jax.Array, data: _Data
 ) -> tuple[_Walk, dict[str, jax.Array]]:
@@ -227,13 +231,16 @@ def _sweep(
         state, accepted, places = _batches.regroup(key, state, focused, _BATCH, sure_gain)
         return state, total + accepted, calls.add(jnp.where(is_surveying, places, jnp.nan))
 
+    def suited(ends: tuple[float, float]) -> jax.Array:
+        return ends[0] + (ends[1] - ends[0]) * (data.hottest - 1) / (HOTTEST - 1)
+
     keys, zero = _random.split(key, 3), jnp.int32(0)
+    busy = units * jnp.where(sweeps < data.warmup, suited(_SHARE_IN_WARM_UP), 1)
     per_tile = jnp.where(sweeps < _RAMP * data.warmup, _JUMPS_PER_TILE_AT_FIRST, _JUMPS_PER_TILE)
-    wanted = _JUMPS * units / data.hottest + per_tile * jnp.maximum(subject.tiles, _LEAST_UNITS)
+    wanted = suited(_JUMPS) * busy + per_tile * jnp.maximum(subject.tiles, _LEAST_UNITS)
     state, jumps, filled = repeat(jump, keys[0], wanted, (walk.state, zero, False))
-    state, shifts = repeat(visit, keys[1], _VISITS * units, (state, zero))
-    # Units so strong that warm-up has to be hot come and go by regrouping alone.
-    wanted = jnp.interp(data.hottest, jnp.array([1.0, HOTTEST]), jnp.array(_REGROUPINGS)) * units
+    state, shifts = repeat(visit, keys[1], suited(_VISITS) * busy, (state, zero))
+    wanted = suited(_REGROUPINGS) * units
     wanted *= jnp.where(is_surveying | is_cooling, _MORE_WHILE_SEARCHING, 1)
     state, regroupings, calls = repeat(regroup, keys[2], wanted, (state, zero, walk.close_calls))
     moves = {"shifts": shifts, "jumps": jumps, "regroupings": regroupings, "filled": filled}

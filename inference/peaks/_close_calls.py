@@ -27,10 +27,14 @@ class CloseCalls(NamedTuple):
 
     def add(self, places: jax.Array) -> "CloseCalls":
         """Remember those of (n, dimensions) places that are not NaN."""
-        is_new = ~jnp.isnan(places[:, 0])
-        slots = jnp.where(is_new, (self.seen + jnp.cumsum(is_new) - 1) % _ROOM, _ROOM)
-        seen = self.seen + is_new.sum(dtype=jnp.int32)
-        return CloseCalls(self.places.at[slots].set(places, mode="drop"), seen)
+
+        def add_one(calls: CloseCalls, place: jax.Array) -> tuple[CloseCalls, None]:
+            is_new, slot = ~jnp.isnan(place[0]), calls.seen % _ROOM
+            kept = jnp.where(is_new, place, calls.places[slot])
+            places = jax.lax.dynamic_update_index_in_dim(calls.places, kept, slot, 0)
+            return CloseCalls(places, calls.seen + is_new), None
+
+        return jax.lax.scan(add_one, self, jnp.asarray(places, jnp.float32))[0]
 
     def mix_into(self, favourites: Array) -> jax.Array:
         """Replace three in four of (n, dimensions) favourites by a remembered place."""

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,9 @@ from ...models.peaks.window import Array
 from .target import State, Target
 
 _LONGEST_SUM = 32
+_SLOTS_AT_ONCE = 32
+
+Carry = TypeVar("Carry")
 
 
 class Patch(NamedTuple):
@@ -43,30 +46,13 @@ def cut_patch(
     """The patch that holds any bell centred within ``slack`` of ``middle``."""
     first = jnp.ceil((middle - slack - target.prior.reach) / target.spacing).astype(jnp.int32)
     start = jnp.clip(first, 0, jnp.array(state.residual.shape) - jnp.array(shape))
-    places = _places(start, shape, target)
-    block = jax.lax.dynamic_slice(state.residual, start, shape, allow_negative_indices=False)
-    missing = jnp.isnan(block)
-    return Patch(jnp.where(missing, 0, block), 1 - missing.astype(block.dtype), start, places)
-
-
-def zoom(patch: Patch, centre: jax.Array, target: Target) -> Patch:
-    """The small part of a patch that holds any bell with this centre."""
-    shape = target.small_patch
-    first = jnp.ceil((centre - target.prior.reach) / target.spacing).astype(jnp.int32)
-    skipped = jnp.clip(first - patch.start, 0, np.subtract(patch.residual.shape, shape))
-    residual, observed = (
-        jax.lax.dynamic_slice(block, skipped, shape, allow_negative_indices=False)
-        for block in patch[:2]
-    )
-    start = patch.start + skipped
-    return Patch(residual, observed, start, _places(start, shape, target))
-
-
-def _places(start: jax.Array, shape: tuple[int, ...], target: Target) -> tuple[jax.Array, ...]:
-    return tuple(
+    places = tuple(
         (start[axis] + jnp.arange(length)) * target.spacing[axis]
         for axis, length in enumerate(shape)
     )
+    block = jax.lax.dynamic_slice(state.residual, start, shape, allow_negative_indices=False)
+    missing = jnp.isnan(block)
+    return Patch(jnp.where(missing, 0, block), 1 - missing.astype(block.dtype), start, places)
 
 
 def paste(state: State, patch: Patch) -> State:
@@ -146,15 +132,34 @@ def log_ratio(log_likelihood: Array, bells: Bells, sign: jax.Array, target: Targ
     return (log_likelihood + log_prior + reference) / target.temperature - reference
 
 
-def is_allowed(centre: Array, state: State, staying: jax.Array, target: Target) -> jax.Array:
-    """Whether (..., dimensions) centres are in the window and clear of the units that stay."""
-    clash = staying & (squared_distances(state, centre) < target.prior.hard_core**2)
-    return target.window.contains(centre) & ~clash.any(axis=-1)
+def fold_units(state: State, step: Callable[..., Carry], start: Carry) -> Carry:
+    """Apply ``step(carry, slots, centres, used)`` to runs of slots, until the units end."""
+    length = min(_SLOTS_AT_ONCE, len(state.used))
+
+    def one_run(run: jax.Array, carry: Carry) -> Carry:
+        first = jnp.minimum(run * length, len(state.used) - length)
+        slots = first + jnp.arange(length, dtype=first.dtype)
+        centres = jax.lax.dynamic_slice_in_dim(state.bells.centre, first, length)
+        return step(carry, slots, centres, (slots >= run * length) & (slots < state.count))
+
+    return jax.lax.fori_loop(0, -(-state.count // length), one_run, start)
 
 
-def squared_distances(state: State, centre: Array) -> jax.Array:
-    """(..., capacity) from (..., dimensions) centres to every slot's."""
-    gaps = (own - centre[..., axis, None] for axis, own in enumerate(state.bells.centre.T))
+def is_allowed(centre: Array, state: State, leaving: Array, target: Target) -> jax.Array:
+    """Whether (..., dimensions) centres are in the window, and clear of all but some slots."""
+
+    def clashes(found: jax.Array, slots: jax.Array, centres: Array, used: jax.Array) -> jax.Array:
+        staying = functools.reduce(jnp.logical_and, (slots != slot for slot in leaving), used)
+        close = squared_distances(centres, centre) < target.prior.hard_core**2
+        return found | jnp.any(staying & close, axis=-1)
+
+    clash = fold_units(state, clashes, jnp.zeros(centre.shape[:-1], bool))
+    return target.window.contains(centre) & ~clash
+
+
+def squared_distances(centres: Array, centre: Array) -> jax.Array:
+    """(..., n) from (..., dimensions) centres to each of (n, dimensions)."""
+    gaps = (centres[:, axis] - centre[..., axis, None] for axis in range(centres.shape[1]))
     return functools.reduce(jnp.add, (gap**2 for gap in gaps))
 
 
@@ -183,8 +188,12 @@ def read(state: State, *slots: Array) -> list[Bells]:
     return jax.lax.optimization_barrier([state.bells.take(slot) for slot in slots])
 
 
-def put(state: State, slot: Array, bell: Bells, when: jax.Array) -> State:
-    """Write bells into slots, where ``when``."""
-    slot = jnp.where(when, slot, len(state.bells.height))
-    bells = jax.tree.map(lambda all, one: all.at[slot].set(one, mode="drop"), state.bells, bell)
-    return state._replace(bells=bells)
+def put(state: State, slot: Array, bell: Bells) -> State:
+    """Write a bell into a slot."""
+    write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
+    return state._replace(bells=jax.tree.map(write, state.bells, bell))
+
+
+def only_if(condition: jax.Array, change: Callable[[State], State], state: State) -> State:
+    """A loop of one turn or none changes the state in place, where a branch would copy it."""
+    return jax.lax.fori_loop(0, condition.astype(jnp.int32), lambda _, now: change(now), state)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from ...models.peaks.bells import SIZE_PER_VARIANCE, Bells, Prior, profile
 from ...models.peaks.window import Array
@@ -24,17 +23,20 @@ _SOFTNESS = 0.2  # of the hard core during the fit, in SDs of a typical bell
 
 
 class Gaussian(NamedTuple):
-    """A distribution of (bells, dimensions + 2) rows; ``factor`` is its precision's Cholesky."""
+    """A distribution of (bells, dimensions + 2) rows.
+
+    ``factor`` is its precision's lower Cholesky factor, and ``inverse`` the inverse of that.
+    """
 
     mean: jax.Array
     factor: jax.Array
+    inverse: jax.Array
     present: jax.Array
 
     def draw(self, normals: jax.Array) -> jax.Array:
         """Turn (draws, bells, dimensions + 2) standard normals into rows."""
-        flat = normals.reshape(len(normals), -1)
-        steps = solve_triangular(self.factor, flat.T, trans=1, lower=True)
-        return self.mean + steps.T.reshape(normals.shape)
+        steps = inner(normals.reshape(len(normals), -1, 1), self.inverse, -2)
+        return self.mean + steps.reshape(normals.shape)
 
     def log_density(self, rows: jax.Array) -> jax.Array:
         """Of the rows that are present, which are independent of the rest."""
@@ -88,17 +90,32 @@ def approximate(start: jax.Array, present: jax.Array, bare: Patch, target: Targe
         score = (score + push + _prior_score(rows, present, target)).ravel()
         information = _information(rows, present, target) + jnp.diag(jnp.tile(floor, len(rows)))
         precision = information / target.temperature + stiffness
-        factor = jnp.linalg.cholesky(precision, symmetrize_input=False)
-        change = cho_solve((factor, True), score)
-        squared_length, change = jnp.sum(change * score), change.reshape(rows.shape)
+        factor, inverse = _factorise(precision)
+        whitened = inner(score, inverse, -1)
+        change = inner(whitened[:, None], inverse, -2).reshape(rows.shape)
         change /= jnp.maximum(1, jnp.max(jnp.abs(change) / longest))
-        return Gaussian(rows + change, factor, present), steps + 1, squared_length
+        return Gaussian(rows + change, factor, inverse, present), steps + 1, jnp.sum(whitened**2)
 
     def is_moving(carry: tuple) -> jax.Array:
         return (carry[1] < _MOST_STEPS) & (carry[2] > _SETTLED)
 
-    unfitted = Gaussian(start, jnp.eye(start.size, dtype=start.dtype), present)
+    identity = jnp.eye(start.size, dtype=start.dtype)
+    unfitted = Gaussian(start, identity, identity, present)
     return jax.lax.while_loop(is_moving, step, (unfitted, 0, jnp.inf))[0]
+
+
+def _factorise(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The lower Cholesky factor and its inverse. A call of LAPACK would split the one kernel."""
+    size = len(matrix)
+
+    def eliminate(pivot: jax.Array, carry: tuple) -> tuple:
+        rest, done = carry
+        row = rest[pivot] * jax.lax.rsqrt(rest[pivot, pivot])
+        return rest - row[:size, None] * row, jax.lax.dynamic_update_index_in_dim(done, row, pivot, 0)
+
+    both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    done = jax.lax.fori_loop(0, size, eliminate, (both, both))[1]
+    return jnp.triu(done[:, :size]).T, done[:, size:]
 
 
 def _log_size_slope(rows: jax.Array, prior: Prior) -> jax.Array:

@@ -23,7 +23,9 @@ from ._edit import (
     Patch,
     cut_patch,
     is_allowed,
+    only_if,
     paste,
+    read,
     pick,
     put,
     render,
@@ -100,19 +102,22 @@ def regroup(
     new, log_odds, gain = _propose(old, is_old, is_new, possible, site, noise, target)
     log_odds = jnp.where(~adds & (gain > sure_gain), jnp.inf, log_odds)
 
-    def carry_out() -> tuple[jax.Array, jax.Array]:
-        staying = state.used.at[jnp.where(is_old, slots, capacity)].set(False, mode="drop")
-        is_clear = jnp.all(is_allowed(new.centre, state, staying, target), where=is_new)
-        changed = bare.plus(render(bare, new, -1.0 * is_new, target))
-        return is_clear, jnp.where(is_clear, changed.residual, patch.residual)
+    def is_clear() -> jax.Array:
+        allowed = is_allowed(new.centre, state, jnp.where(is_old, slots, -1), target)
+        return jnp.all(allowed, where=is_new)
 
-    accepted, residual = jax.lax.cond(
-        jnp.log(noise.choices[2]) < log_odds, carry_out, lambda: (False, patch.residual)
-    )
-    state = paste(state, patch._replace(residual=residual))
-    state = put(state, slots, new, accepted & is_new)
-    state = put(state, slots[0], state.bells.take(state.count - 1), accepted & ~adds)
-    state = state._replace(count=state.count + accepted * jnp.where(adds, 1, -1))
+    def carry_out(state: State) -> State:
+        def write(row: jax.Array, state: State) -> State:
+            return only_if(is_new[row], lambda now: put(now, slots[row], new.take(row)), state)
+
+        state = paste(state, bare.plus(render(bare, new, -1.0 * is_new, target)))
+        state = jax.lax.fori_loop(0, _MEMBERS, write, state)
+        (last,) = read(state, state.count - 1 + adds)
+        return put(state, slots[0], last)._replace(count=state.count + jnp.where(adds, 1, -1))
+
+    passes = jnp.log(noise.choices[2]) < log_odds
+    accepted = jax.lax.cond(passes, is_clear, lambda: jnp.array(False))
+    state = only_if(accepted, carry_out, state)
     return state, accepted, jnp.abs(log_odds) < _CLOSE_CALL
 
 
@@ -126,7 +131,7 @@ def _gather(
         return left.at[slot].set(jnp.inf), (slot, left[slot])
 
     # Several times faster on a CPU than top_k, which sorts.
-    everyone = jnp.where(state.used, squared_distances(state, noise.middle), jnp.inf)
+    everyone = jnp.where(state.used, squared_distances(state.bells.centre, noise.middle), jnp.inf)
     _, (nearest, squared) = jax.lax.scan(take_nearest, everyone, length=_MEMBERS + 1)
     squared_radius = jnp.minimum(squared[_MEMBERS - adds], target.wide**2)
     present = squared[:-1] < squared_radius

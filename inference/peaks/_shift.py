@@ -16,6 +16,7 @@ from ...models.peaks.window import Array
 from .. import _random
 from ._edit import (
     Patch,
+    choose,
     contract_grid,
     cut_patch,
     is_allowed,
@@ -83,13 +84,12 @@ def shift(state: State, noise: Noise, target: Target) -> tuple[State, jax.Array]
 
     # The draw ignores the window and the hard core. It is reversible, so they may veto it.
     centre = _draw_centre(grid, old, patch, noise, target)
-    others = state.used & (jnp.arange(len(state.used)) != slot)
-    moved = present & is_allowed(centre, state, others, target) & jnp.any(centre != old.centre)
+    moved = present & is_allowed(centre, state, slot[None], target) & jnp.any(centre != old.centre)
     new = old._replace(centre=jnp.where(moved, centre, old.centre))
     new = _draw_marks(new, patch, noise, target)
 
     state = paste(state, patch.plus(render(patch, stack(new), -sign, target)))
-    return put(state, slot, new, present), moved
+    return put(state, slot, choose(present, new, old)), moved
 
 
 def _draw_centre(grid: Array, bell: Bells, bare: Patch, noise: Noise, target: Target) -> jax.Array:

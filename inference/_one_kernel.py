@@ -1,0 +1,35 @@
+"""Loops of very small operations, compiled for a CPU into one function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, XLA dispatches each operation singly, which takes longer than a small one does.
+
+    It compiles a loop whole only if that touches under a kilobyte. This gives ``function`` the
+    mark that such a loop gets. It must not scatter, sort or call LAPACK, and so must not be put
+    under ``vmap``. Its arguments are pytrees of numbers.
+    """
+    compiled = jax.jit(function)
+
+    @jax.jit
+    def using_everything(*arguments: Any) -> tuple[jax.Array, Any]:
+        # jaxlib 0.10 aborts if a marked function has an argument that it does not read.
+        firsts = [leaf.ravel()[0].astype("float32") for leaf in jax.tree.leaves(arguments)]
+        return sum(firsts), compiled(*arguments)
+
+    def marked(*arguments: Any) -> Any:
+        token, results = using_everything(*arguments)
+        token = set_xla_metadata(token, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier((token, results))[1]
+
+    @functools.wraps(function)
+    def on_any_device(*arguments: Any) -> Any:
+        return jax.lax.platform_dependent(*arguments, cpu=marked, default=compiled)
+
+    return on_any_device
