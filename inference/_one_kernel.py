@@ -18,7 +18,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = jax.jit(function)
 
     @jax.jit
-    def using_everything(*arguments: Any) -> tuple[jax.Array, Any]:
+    def using_everything(*arguments: Any) -> tuple[Any, Any]:
         # jaxlib 0.10 aborts if a marked function has an argument that it does not read.
         firsts = [leaf.ravel()[0].astype("float32") for leaf in jax.tree.leaves(arguments)]
         return sum(firsts), compiled(*arguments)

@@ -22,9 +22,11 @@ __all__ = ["Chains", "Record", "Sampler", "run_chains"]
 
 PyTree = Any
 _MEMORY_BUDGET = 256 * 2**20
-_UNSHARED: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+_UNSHARED: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_SMALL_OPERATIONS: dict[str, Any] = {
+    **_UNSHARED,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 1,
 }
 
 
@@ -143,22 +145,25 @@ def run_chains(
         checkpoint: A file to save progress in, and to continue from if it exists. A continued
             run gives exactly the result of an uninterrupted one.
         small_operations: Whether a sweep is made of operations that take microseconds. On a CPU
-            they are then neither shared among threads nor handed to a library, which would cost
-            more than they do.
+            they are then not shared among threads, handed to a library or optimised hard, each of
+            which would cost more than it saves.
     """
     data = jax.device_put(data)
-    keys = [jax.random.fold_in(jax.random.key(seed), chain) for chain in range(chains)]
-    start = jax.jit(_start, static_argnums=0).lower(sampler, keys[0], data)
+    key = jax.eval_shape(jax.random.key, 0)
+    start = jax.jit(_start, static_argnums=0).lower(sampler, key, data)
     with ThreadPoolExecutor(1) as background:
         compiling = background.submit(start.compile)
-        snapshot = _sweep.eval_shape(sampler, keys[0], start.out_info, data)[2].snapshot
+        seeding = background.submit(_chain_keys, seed, chains, _is_double())
+        snapshot = _sweep.eval_shape(sampler, key, start.out_info, data)[2].snapshot
         snapshot_bytes = chains * sum(leaf.size * leaf.dtype.itemsize for leaf in snapshot.values())
         plan = _Plan(warmup, draws, block, max(1, memory_budget // max(1, snapshot_bytes)))
         counters = [np.int32(0)] * 4
         advance = _run_block.lower(
-            sampler, plan.block, plan.slots, keys[0], start.out_info, data, *counters
-        ).compile(_UNSHARED if small_operations else None)
-        initial = compiling.result()
+            sampler, plan.block, plan.slots, key, start.out_info, data, *counters
+        ).compile(
+            _SMALL_OPERATIONS if small_operations and jax.default_backend() == "cpu" else None
+        )
+        initial, keys = compiling.result(), seeding.result()
 
     store = None
     if checkpoint is not None:
@@ -185,6 +190,16 @@ def run_chains(
             if converged is None or target >= (max_draws or draws) or converged(result):
                 return result
             target = min(target + math.ceil(target / 2), max_draws or draws)
+
+
+def _is_double() -> bool:
+    """JAX's precision switch is per thread, so it has to be handed on."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def _chain_keys(seed: int, chains: int, x64: bool) -> list[jax.Array]:
+    with jax.enable_x64(x64):
+        return [jax.random.fold_in(jax.random.key(seed), chain) for chain in range(chains)]
 
 
 def _start(sampler: Sampler, key: jax.Array, data: PyTree) -> PyTree:
@@ -282,10 +297,9 @@ def _run_to(
     """Bring every chain to ``draws`` draws, pausing them all whenever a checkpoint is due."""
     end = plan.warmup + draws
     pause = threading.Event()
-    x64 = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    x64 = _is_double()
 
     def work(key: jax.Array, chain: _Chain) -> None:
-        # JAX's precision switch is per thread.
         with jax.enable_x64(x64):
             while chain.sweeps < end and not pause.is_set():
                 bar.update(

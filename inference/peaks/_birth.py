@@ -21,9 +21,9 @@ from ._edit import (
     cut_patch,
     fold_units,
     is_allowed,
-    only_if,
     log_gain,
     log_ratio,
+    only_if,
     paste,
     pick,
     put,
@@ -92,7 +92,7 @@ def birth_or_death(
     # Of being picked to leave, against a birth being picked.
     log_choice = jnp.log((others + _NEWBORN) / (_NEWBORN * (others + 1 + _NEWBORN)))
 
-    def bare_patch(middle: jax.Array) -> Patch:
+    def bare_patch(middle: Array) -> Patch:
         patch = cut_patch(state, middle, target.near, target.small_patch, target)
         return patch.plus(render(patch, stack(old), 1.0 - adds[None], target))
 

@@ -188,7 +188,7 @@ def _advance(
         lambda: walk.state,
     )
     walk, moves = _sweep(key, walk._replace(state=state), subject, sweeps, data)
-    now = _Best(*walk.state[:2], log_posterior(walk.state, target))
+    now = _Best(walk.state.bells, walk.state.count, log_posterior(walk.state, target))
     better = now.log_posterior > walk.best.log_posterior
     best = jax.tree.map(functools.partial(jnp.where, better), now, walk.best)
     warm = jax.tree.map(functools.partial(jnp.where, sweeps < data.warmup), now[:2], walk.warm)
@@ -231,7 +231,7 @@ def _sweep(
         state, accepted, places = _batches.regroup(key, state, focused, _BATCH, sure_gain)
         return state, total + accepted, calls.add(jnp.where(is_surveying, places, jnp.nan))
 
-    def suited(ends: tuple[float, float]) -> jax.Array:
+    def suited(ends: tuple[float, float]) -> float:
         return ends[0] + (ends[1] - ends[0]) * (data.hottest - 1) / (HOTTEST - 1)
 
     keys, zero = _random.split(key, 3), jnp.int32(0)

@@ -111,7 +111,9 @@ def _factorise(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     def eliminate(pivot: jax.Array, carry: tuple) -> tuple:
         rest, done = carry
         row = rest[pivot] * jax.lax.rsqrt(rest[pivot, pivot])
-        return rest - row[:size, None] * row, jax.lax.dynamic_update_index_in_dim(done, row, pivot, 0)
+        return rest - row[:size, None] * row, jax.lax.dynamic_update_index_in_dim(
+            done, row, pivot, 0
+        )
 
     both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
     done = jax.lax.fori_loop(0, size, eliminate, (both, both))[1]

@@ -196,7 +196,7 @@ def test_the_reverse_of_a_regrouping_finds_the_same_site():
     changes = {"weight": 0.0, "prior": PRIOR._replace(intensity=0.03)}
     target = dataclasses.replace(TARGET, **changes)
     crowded = jax.device_get(run(jax.random.key(0), empty_start(), target, 40)[0])
-    sites = [regroup(crowded, seed, **changes)[1] for seed in range(4)]
+    sites = [regroup(crowded, seed, **changes)[1] for seed in range(12)]
     accepted, there, back = map(np.concatenate, zip(*sites, strict=True))
     assert np.sum(there[accepted] < target.wide**2) > 20, "other units must bound some sites"
     np.testing.assert_allclose(back[accepted], there[accepted], 1e-5)
