@@ -1,11 +1,12 @@
 """The smoothing models' speed on the paper's hot and warm design.
 
 ``python -m benchmarks.smoothing_speed [process] [nuts] [--models NAME...] [--preset paper]``
-``[--fading SHARE] [--side VOXELS]``
+``[--fading SHARE] [--rounds N] [--side VOXELS]``
 """
 
 import argparse
 import json
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -42,16 +43,13 @@ for index, contrast in enumerate(["hot", "warm", "hot - warm"]):
 """
 
 
-def whole_process(names, preset, fading):
+def whole_process(names, preset, fading, rounds):
     """From files to maps and report, against nilearn from files to maps."""
     simulation = simulate_hot_warm(fading=fading)
     with tempfile.TemporaryDirectory() as scratch:
         bold, events = Path(scratch, "bold.nii"), Path(scratch, "events.tsv")
         nib.Nifti1Image(simulation.bold, np.diag([2.3, 2.3, 7, 1])).to_filename(bold)
         pd.DataFrame(simulation.events).to_csv(events, sep="\t", index=False)
-        peer = np.median(
-            [run_python("-c", NILEARN, bold, events, scratch).seconds for _ in range(3)]
-        )
 
         def row(name):
             out, cache = Path(scratch, name), Path(scratch, f"{name}-cache")
@@ -59,18 +57,22 @@ def whole_process(names, preset, fading):
             command += ["--model", name, "--preset", preset, "--contrast", "pain=hot - warm"]
             command += ["--set", "hrf=glover"]  # as simulated, and as nilearn is told
             command += ["--out", out, "--overwrite"]
-            cold, warm = (
-                run_python(*command, env={"JAX_COMPILATION_CACHE_DIR": str(cache)})
-                for _ in range(2)
-            )
+
+            def one_round():
+                shutil.rmtree(cache, ignore_errors=True)
+                peer = run_python("-c", NILEARN, bold, events, scratch)
+                env = {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+                cold, warm = (run_python(*command, env=env) for _ in range(2))
+                return peer.seconds, cold.seconds, warm.seconds, cold.gigabytes
+
+            peer, cold, warm, memory = np.median([one_round() for _ in range(rounds)], axis=0)
             found = json.loads((out / "summary.json").read_text())["diagnostics"]
             figures = (found[key] for key in ("draws", "max_r_hat", "min_ess_bulk"))
-            ratios = cold.seconds / peer, warm.seconds / peer
-            return name, cold.seconds, *ratios, cold.gigabytes, *figures
+            return name, peer, cold / peer, warm / peer, memory, *figures
 
         print_table(
-            f"128 × 128 × 120, {preset} preset; nilearn's GLM takes {peer:.2f} s",
-            ["Model", "Seconds", "× nilearn", "Warm", "GB", "Draws", "Largest R-hat", "Least ESS"],
+            f"128 × 128 × 120, {preset} preset; times over nilearn's, medians of {rounds}",
+            ["Model", "nilearn (s)", "Cold", "Warm", "GB", "Draws", "Largest R-hat", "Least ESS"],
             map(row, names),
         )
 
@@ -151,9 +153,10 @@ if __name__ == "__main__":
     parser.add_argument("--models", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--preset", choices=("default", "paper"), default="default")
     parser.add_argument("--fading", type=float, default=0.0)
+    parser.add_argument("--rounds", type=int, default=3, help="of the whole processes")
     parser.add_argument("--side", type=int, default=8, help="of the slice given to NUTS")
     options = parser.parse_args()
     if "process" in options.parts:
-        whole_process(options.models, options.preset, options.fading)
+        whole_process(options.models, options.preset, options.fading, options.rounds)
     if "nuts" in options.parts:
         against_nuts(options.models, options.side)

@@ -16,18 +16,13 @@ from tqdm import tqdm
 
 from ..models._threads import usable_cores
 from ._progress import progress_bar
+from ._small_operations import compiler_options
 from .checkpoint import Checkpoint, fingerprint
 
 __all__ = ["Chains", "Record", "Sampler", "run_chains"]
 
 PyTree = Any
 _MEMORY_BUDGET = 256 * 2**20
-_UNSHARED: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_SMALL_OPERATIONS: dict[str, Any] = {
-    **_UNSHARED,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_backend_optimization_level": 1,
-}
 
 
 class Record(NamedTuple):
@@ -149,10 +144,11 @@ def run_chains(
             which would cost more than it saves.
     """
     data = jax.device_put(data)
+    options = compiler_options() if small_operations else None
     key = jax.eval_shape(jax.random.key, 0)
     start = jax.jit(_start, static_argnums=0).lower(sampler, key, data)
     with ThreadPoolExecutor(1) as background:
-        compiling = background.submit(start.compile)
+        compiling = background.submit(start.compile, options)
         seeding = background.submit(_chain_keys, seed, chains, _is_double())
         snapshot = _sweep.eval_shape(sampler, key, start.out_info, data)[2].snapshot
         snapshot_bytes = chains * sum(leaf.size * leaf.dtype.itemsize for leaf in snapshot.values())
@@ -160,9 +156,7 @@ def run_chains(
         counters = [np.int32(0)] * 4
         advance = _run_block.lower(
             sampler, plan.block, plan.slots, key, start.out_info, data, *counters
-        ).compile(
-            _SMALL_OPERATIONS if small_operations and jax.default_backend() == "cpu" else None
-        )
+        ).compile(options)
         initial, keys = compiling.result(), seeding.result()
 
     store = None

@@ -22,7 +22,7 @@ from ..study import InputError, RegionSpace, SurfaceSpace, VoxelSpace
 from ._anatomy import Anatomy
 from ._exports import map_file_names, region_table, write_table
 from ._findings import Findings
-from ._folder import check_destination, drafting, finish_commit
+from ._folder import drafting, finish_commit
 from ._layers import layers_of
 from ._map import Map
 from ._netcdf import Content, read_netcdf, write_netcdf
@@ -51,14 +51,19 @@ _RECORDED = (
 
 def save(result: Findings, folder: Path, *, overwrite: bool, report: bool) -> Path:
     """Write a result; see :meth:`Result.save`."""
-    check_destination(folder, overwrite)
-    try:
-        page = _render(result) if report else None
-    except Exception as error:
-        _write(result, None, folder, overwrite)  # a long fit is worth more than its report
-        error.add_note(f"The report failed, but the result was saved without it in {folder}.")
-        raise
-    _write(result, page, folder, overwrite)
+    page, failure = None, None
+    with drafting(folder, overwrite=overwrite) as draft:
+        # Deflating releases the GIL, so the maps are written while the report is drawn.
+        with ThreadPoolExecutor(1) as background:
+            writing = background.submit(_write_maps, result, draft)
+            try:
+                page = _render(result) if report else None
+            except Exception as error:  # a long fit is worth more than its report
+                failure = error
+        _write_beside_maps(result, writing.result(), page, draft)
+    if failure is not None:
+        failure.add_note(f"The report failed, but the result was saved without it in {folder}.")
+        raise failure
     return folder
 
 
@@ -122,28 +127,28 @@ def _render(result: Findings, stored_fdr: float | None = None) -> bytes:
     return render(result, stored_fdr).encode(errors="xmlcharrefreplace")
 
 
-def _write(result: Findings, page: bytes | None, folder: Path, overwrite: bool) -> None:
-    with drafting(folder, overwrite=overwrite) as draft:
-        files = _write_maps(result, draft)
-        _write_posterior(result, draft)
-        _write_tables(place_tables(result) | result.tables, draft)
-        if page is not None:
-            (draft / REPORT).write_bytes(page)
-        summary = {
-            "format_version": FORMAT_VERSION,
-            **{key: getattr(result, key) for key in _RECORDED},
-            "selected": {
-                layer.name: np.count_nonzero(layer.stats[layer.selection])
-                for layer in layers_of(result)
-                if layer.selection and layer.subject is None
-            },
-            "maps": [
-                {"file": file, "stat": one.stat, "name": one.name, "subject": one.subject}
-                for one, own in zip(result.maps, files, strict=True)
-                for file in own
-            ],
-        }
-        _write_summary(summary, draft)
+def _write_beside_maps(
+    result: Findings, files: list[list[str]], page: bytes | None, draft: Path
+) -> None:
+    _write_posterior(result, draft)
+    _write_tables(place_tables(result) | result.tables, draft)
+    if page is not None:
+        (draft / REPORT).write_bytes(page)
+    summary = {
+        "format_version": FORMAT_VERSION,
+        **{key: getattr(result, key) for key in _RECORDED},
+        "selected": {
+            layer.name: np.count_nonzero(layer.stats[layer.selection])
+            for layer in layers_of(result)
+            if layer.selection and layer.subject is None
+        },
+        "maps": [
+            {"file": file, "stat": one.stat, "name": one.name, "subject": one.subject}
+            for one, own in zip(result.maps, files, strict=True)
+            for file in own
+        ],
+    }
+    _write_summary(summary, draft)
 
 
 def _write_summary(summary: dict[str, Any], draft: Path) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method
+from ...inference._small_operations import compiler_options
 from ...inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior
 from ...inference.smoothing._padding import pad_target, pad_voxels
@@ -133,7 +134,8 @@ def _prepare_calibration(
         size = coordinates.shape[-1]
         shapes = ((conditions, conditions, size), problem.prior.rate.shape, (size,))
         blanks = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        widening = _calibration.widening.lower(coordinates, *blanks, target).compile()
+        lowered = _calibration.widening.lower(coordinates, *blanks, target)
+        widening = lowered.compile(compiler_options())
 
     def widen(fit: Fit) -> Fit:
         assert isinstance(fit.posterior, FieldPosterior)

@@ -1,4 +1,4 @@
-"""Loops of very small operations, compiled for a CPU into one function."""
+"""Compiling for a CPU the programs whose operations each take microseconds or less."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,18 @@ from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+UNSHARED: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """No threads, no library's sums and little optimising: each costs more than it saves."""
+    if jax.default_backend() != "cpu":
+        return None
+    return UNSHARED | {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_backend_optimization_level": 1,
+    }
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
