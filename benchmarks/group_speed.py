@@ -117,10 +117,18 @@ def study(folder: Path, shape: tuple[int, ...] = (50, 40, 30), subjects: int = 1
     pd.DataFrame(rows).to_csv(folder / "subjects.tsv", sep="\t", index=False)
 
     flags = ["--preset=default", "--tr=2", "--method=vb"]
-    runs = {"nilearn": run_python("-c", NILEARN_TWO_LEVELS, folder)}
-    runs |= {f"VB, {cache}": fit(folder, *flags) for cache in ("compiling", "compiled before")}
-    table = [[name, *run[:2], run.seconds / runs["nilearn"].seconds] for name, run in runs.items()]
-    title = f"{subjects} × {np.prod(shape):,} × {scans}, four conditions"
+
+    def one_round() -> list[tuple[float, float]]:
+        shutil.rmtree(folder / "cache", ignore_errors=True)
+        peer = run_python("-c", NILEARN_TWO_LEVELS, folder)
+        return [run[:2] for run in (peer, fit(folder, *flags), fit(folder, *flags))]
+
+    medians = np.median([one_round() for _ in range(3)], axis=0)
+    labels = "nilearn", "VB, compiling", "VB, compiled before"
+    table = [
+        [name, *run, run[0] / medians[0, 0]] for name, run in zip(labels, medians, strict=True)
+    ]
+    title = f"{subjects} × {np.prod(shape):,} × {scans}, four conditions, median of 3"
     print_table(title, ["Process", "Seconds", "Peak GB", "Times nilearn's"], table)
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from tqdm import tqdm
 
 from ..models._threads import usable_cores
+from ._compiling import BRIEF, SMALL, on_cpu
 from ._progress import progress_bar
-from ._small_operations import compiler_options
 from .checkpoint import Checkpoint, fingerprint
 
 __all__ = ["Chains", "Record", "Sampler", "run_chains"]
@@ -144,11 +144,10 @@ def run_chains(
             which would cost more than it saves.
     """
     data = jax.device_put(data)
-    options = compiler_options() if small_operations else None
     key = jax.eval_shape(jax.random.key, 0)
     start = jax.jit(_start, static_argnums=0).lower(sampler, key, data)
     with ThreadPoolExecutor(1) as background:
-        compiling = background.submit(start.compile, options)
+        compiling = background.submit(start.compile, on_cpu(BRIEF) if small_operations else None)
         seeding = background.submit(_chain_keys, seed, chains, _is_double())
         snapshot = _sweep.eval_shape(sampler, key, start.out_info, data)[2].snapshot
         snapshot_bytes = chains * sum(leaf.size * leaf.dtype.itemsize for leaf in snapshot.values())
@@ -156,7 +155,7 @@ def run_chains(
         counters = [np.int32(0)] * 4
         advance = _run_block.lower(
             sampler, plan.block, plan.slots, key, start.out_info, data, *counters
-        ).compile(options)
+        ).compile(on_cpu(SMALL) if small_operations else None)
         initial, keys = compiling.result(), seeding.result()
 
     store = None

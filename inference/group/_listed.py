@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from ...models._threads import side_by_side
-from .._small_operations import UNSHARED
 
 
-def for_each(function: Any, own: list[tuple[Any, ...]], common: tuple[Any, ...]) -> list[Any]:
+def for_each(
+    function: Any, own: list[tuple[Any, ...]], common: tuple[Any, ...], options: dict[str, Any]
+) -> list[Any]:
     """A jitted ``function(*own, *common)`` for each subject, side by side, compiled once."""
     is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    compiled = function.lower(*own[0], *common).compile(UNSHARED)
+    compiled = function.lower(*own[0], *common).compile(options)
 
     def finish(arguments: tuple[Any, ...]) -> Any:
         with jax.enable_x64(is_double):  # a new thread does not inherit it

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._compiling import BRIEF, SMALL
 from .._progress import progress_bar
 from ._listed import for_each, listed, stacked
 from ._local import Contribution, Expected, Local, replace_rows, start_subject, update_subject
@@ -24,6 +25,8 @@ from .data import Data, Shared, Subject
 from .shards import Shards, identical_programs, per_shard
 
 __all__ = ["Fit", "VBInfo", "VBState", "as_top_level_api", "build_kernel", "init", "run"]
+
+_briefly = functools.partial(jax.jit, compiler_options=BRIEF)
 
 
 class VBState(NamedTuple):
@@ -141,8 +144,8 @@ def _update_population(
 def _start_by_threads(data: Data, components: int) -> VBState:
     """:func:`init`, with the subjects in a list."""
     start = jax.jit(functools.partial(start_subject, components=components))
-    subjects = for_each(start, [(own,) for own in listed(data.subjects)], (data.shared,))
-    return VBState(subjects, jax.jit(_start_population)(data), np.int32(0))
+    subjects = for_each(start, [(own,) for own in listed(data.subjects)], (data.shared,), BRIEF)
+    return VBState(subjects, _briefly(_start_population)(data), np.int32(0))
 
 
 def _pass_by_threads(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
@@ -153,9 +156,11 @@ def _pass_by_threads(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
     before, extent = _look_ahead(state.population, state.passes, data.shared)
     common = (before[0], None, data.shared, *extent)
     own = zip(listed(data.subjects), listed(state.subjects), strict=True)
-    subjects, contributions = zip(*for_each(_update_in_place, list(own), common), strict=True)
+    subjects, contributions = zip(
+        *for_each(_update_in_place, list(own), common, SMALL), strict=True
+    )
     passes = np.int32(state.passes) + 1
-    population, info = jax.jit(_update_population)(
+    population, info = _briefly(_update_population)(
         state._replace(subjects=None),
         stacked(list(contributions)),
         before,
@@ -170,7 +175,7 @@ def _pass_by_threads(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
 _update_in_place = jax.jit(update_subject, donate_argnums=1)
 
 
-@jax.jit
+@_briefly
 def _look_ahead(population: Population, passes: jax.Array, shared: Shared) -> Any:
     return expect(population, shared.prior), _extent(passes, shared)
 

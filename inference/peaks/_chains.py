@@ -13,7 +13,7 @@ import numpy as np
 from ...models.peaks.bells import Bells
 from ...models.peaks.window import Array
 from .. import _random
-from .._small_operations import one_kernel
+from .._compiling import one_kernel
 from ..runner import Chains, Record, Sampler
 from . import _batches, reversible_jump
 from ._close_calls import CloseCalls

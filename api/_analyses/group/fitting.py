@@ -23,6 +23,7 @@ from ...results._expressions import Contrast, spelt_out
 from ...results._subjects import cluster_subjects, select_within_subjects
 from ...results._traces import with_places
 from ...study import Cohort, InputError, ReadOptions, load_cohort, require_memory
+from ...study._limits import available_memory
 from ...study._population.design import LEAST_PARTICIPANTS, Design, plan_design
 from ..activation.checks import correlation_warnings, delay_warnings, transition_warnings
 from ..population.summary import Found
@@ -35,9 +36,10 @@ from .questions import ask_conditions, require_answerable, require_one_sum
 from .sampling import sample
 from .scores import SCORES, joined
 from .settings import Group
-from .spool import Spool
+from .spool import Spool, keep_until_read
 
 _METHODS = ("mcmc", "vb", "svi")
+_AMPLE = 4  # times the memory of the fit; with less, its statistics wait on disk during reading
 _CLEAR = 0.999
 _FEW_VOXELS = 100
 _SHARED_NOISE_MAPS = 40
@@ -116,10 +118,14 @@ def fit_cohort(
     for name, text in expressions.items():
         require_one_sum(weights[name], text)
     shards = Shards(len(cohort))
-    _require_room(cohort, model, method, shards)
+    needed = _bytes_needed(cohort, model, method, shards)
+    remedy = "Give a smaller --mask, or use --method svi, which keeps the statistics on disk."
+    require_memory(needed, f"Fitting {len(cohort)} subjects", remedy)
+    spools = isinstance(method, SVI) or _AMPLE * needed > available_memory()
     # Voxels stay in single precision; sums over millions of them need double.
     with jax.enable_x64(True), tempfile.TemporaryFile() as file, refusing_bad_checkpoints():
-        reduced = reduce_cohort(cohort, model, job, shards, Spool(file))
+        keep = Spool(file).keep if spools else keep_until_read
+        reduced = reduce_cohort(cohort, model, job, shards, keep)
         for name, text in expressions.items():
             require_answerable(reduced.scores, design, weights[name], text)
         posterior = infer(reduced, model, method, job, shards)
@@ -156,8 +162,8 @@ def _require_cohort(cohort: Cohort, clusters: int | None) -> None:
         )
 
 
-def _require_room(cohort: Cohort, model: Group, method: Method, shards: Shards) -> None:
-    """Refuse a fit that cannot be held in memory, from typical sizes: 9 levels and rank 7."""
+def _bytes_needed(cohort: Cohort, model: Group, method: Method, shards: Shards) -> int:
+    """The fit's memory, from typical sizes: 9 levels and rank 7."""
     conditions = len(cohort.conditions)
     maps = conditions**2 + 4 * conditions + 3
     statistics = 9 * (1 + 7 * conditions)
@@ -168,8 +174,7 @@ def _require_room(cohort: Cohort, model: Group, method: Method, shards: Shards) 
         held = 0 if isinstance(method, SVI) else statistics + 2 * (maps + delays * conditions)
     scores = 10 + 3 * conditions + _SHARED_NOISE_MAPS * (model.shared_noise and conditions > 1)
     floats = cohort.space.size * ((2 * maps + scores) * len(cohort) + held * shards.places)
-    remedy = "Give a smaller --mask, or use --method svi, which keeps the statistics on disk."
-    require_memory(4 * floats, f"Fitting {len(cohort)} subjects", remedy)
+    return 4 * floats
 
 
 def _doubts(

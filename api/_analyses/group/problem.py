@@ -34,7 +34,7 @@ from ...study._tables.subjects import naming_subject
 from ..question import scoring
 from .scores import estimates_of, gather_scores, score_subject
 from .settings import Group
-from .spool import Spool, Subjects
+from .spool import Subjects
 
 _GAP = 2.0  # standard errors between zero and the nearest atom
 _VAGUE_SCALE = 1e-3  # b₀, as a share of a typical voxel's ψ
@@ -46,7 +46,7 @@ class Reduced(NamedTuple):
     """What remains of a cohort once its time series are read.
 
     Attributes:
-        subjects: This process's, on disk.
+        subjects: This process's. Unless they are on disk, each can be read only once.
         shared: What the kernels need of all subjects.
         blocks: Where each voxel stands.
         observed: (subjects, conditions, voxels) where there are data.
@@ -100,8 +100,14 @@ class _Read(NamedTuple):
     notes: tuple[str, list[str]]  # the units, and warnings
 
 
-def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool: Spool) -> Reduced:
-    """Read this process's subjects into ``spool``, and agree on the prior with the others."""
+def reduce_cohort(
+    cohort: Cohort,
+    model: Group,
+    job: Job,
+    shards: Shards,
+    keep: Callable[[Statistics], Callable[[], Statistics]],
+) -> Reduced:
+    """Read and ``keep`` this process's subjects, and agree on the prior with the others."""
     graph = cohort.space.graph(model.neighbourhood)
     nodes = _integration_nodes(model, job.seed)
     basis = delay_basis(model.hrf, nodes.delays)
@@ -122,7 +128,7 @@ def reduce_cohort(cohort: Cohort, model: Group, job: Job, shards: Shards, spool:
         statistics = _weighted(statistics, level_variance, model.likelihood_weight)
         digest = _Digest(survey, _observed(statistics), gram, np.array(len(statistics.dof)))
         notes = study.units, [*study.warnings, *design_warnings(study, typical)]
-        return _Read(digest, scores, spool.keep(statistics), design, study.mean, notes)
+        return _Read(digest, scores, keep(statistics), design, study.mean, notes)
 
     # Much of a subject's work takes one core, so another's is done beside it.
     at_once = 2 if cohort._has_room_for(2) else 1

@@ -43,11 +43,16 @@ class Spool:
         return lambda: np.asarray(np.memmap(self._file, *layout))  # type: ignore[call-overload]
 
 
+def keep_until_read(statistics: Statistics) -> Callable[[], Statistics]:
+    """As :meth:`Spool.keep`, but in memory, which the one reading frees."""
+    return [statistics].pop
+
+
 class Subjects(Sequence[Subject]):
     """Spooled subjects, each laid out for the kernels when it is asked for.
 
     Args:
-        readers: From :meth:`Spool.keep`.
+        readers: From :meth:`Spool.keep` or :func:`keep_until_read`.
         blocks: Where each voxel stands.
         levels: The most wavelet levels that any subject of the cohort has.
     """

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method
-from ...inference._small_operations import compiler_options
+from ...inference._compiling import BRIEF, on_cpu
 from ...inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior
 from ...inference.smoothing._padding import pad_target, pad_voxels
@@ -135,7 +135,7 @@ def _prepare_calibration(
         shapes = ((conditions, conditions, size), problem.prior.rate.shape, (size,))
         blanks = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
         lowered = _calibration.widening.lower(coordinates, *blanks, target)
-        widening = lowered.compile(compiler_options())
+        widening = lowered.compile(on_cpu(BRIEF))
 
     def widen(fit: Fit) -> Fit:
         assert isinstance(fit.posterior, FieldPosterior)

@@ -1,23 +1,29 @@
-"""Compiling for a CPU the programs whose operations each take microseconds or less."""
+"""What XLA is told about programs that its defaults for a CPU do not suit."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 
-UNSHARED: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# No threads, no library's sums and little optimising: on small arrays none pays.
+SMALL: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 1,
+}
+# For a program that runs for less time than it takes to compile. The older code generator, which
+# only jaxlib 0.10 has, needs half as long.
+BRIEF = SMALL | (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+)
 
 
-def compiler_options() -> dict[str, Any] | None:
-    """No threads, no library's sums and little optimising: each costs more than it saves."""
-    if jax.default_backend() != "cpu":
-        return None
-    return UNSHARED | {
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_backend_optimization_level": 1,
-    }
+def on_cpu(options: dict[str, Any]) -> dict[str, Any] | None:
+    """The compiler's options, unless the device is another."""
+    return options if jax.default_backend() == "cpu" else None
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
