@@ -15,9 +15,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 from support.peaks import assert_lowers_for_cuda, assert_mean
 
+from boldjax.inference._compiling import one_kernel
 from boldjax.inference.peaks import _batches, _laplace, _regroup, reversible_jump
 from boldjax.inference.peaks._close_calls import CloseCalls
-from boldjax.inference.peaks._edit import cut_patch, render
+from boldjax.inference.peaks._edit import cut_patch, is_allowed, render
 from boldjax.inference.peaks.target import build_target, log_posterior
 from boldjax.models.peaks.bells import Bells, Prior, surface
 from boldjax.models.peaks.program import program
@@ -156,10 +157,22 @@ def visit(states, seed, **changes):
     return jax.device_get(only_visit(jax.random.key(seed), states, target))
 
 
+@jax.jit
+def only_jump(key, states, target):
+    """Compiled as ``find_peaks`` compiles it."""
+    move = one_kernel(lambda key, state, target: _batches.jump(key, state, target, 200))
+    return in_turn(lambda key, state: move(jax.random.key_data(key), state, target), key, states)
+
+
+def jump(states, seed, **changes):
+    target = dataclasses.replace(TARGET, **changes)
+    return jax.device_get(only_jump(jax.random.key(seed), states, target))
+
+
 @pytest.mark.parametrize(
     "move",
-    [lambda states, seed, **changes: advance(states, 12, seed, **changes), regroup, visit],
-    ids=["sweep", "regroup", "visit"],
+    [lambda states, seed, **changes: advance(states, 12, seed, **changes), regroup, visit, jump],
+    ids=["sweep", "regroup", "visit", "jump"],
 )
 def test_moves_keep_the_joint_distribution(joint, move):
     """Bells that generated a map are a draw from its posterior, and must remain one."""
@@ -190,6 +203,36 @@ def test_regrouping_alone_gives_poisson_counts_where_groups_are_full():
     possible = np.arange(CAPACITY + 1)
     exact = stats.poisson(prior.intensity * WINDOW.volume).pmf(possible)
     assert_mean(np.transpose(counts), np.average(possible, weights=exact))
+
+
+def test_jumps_alone_give_poisson_counts_over_several_runs_of_slots():
+    slots, prior = 90, PRIOR._replace(hard_core=0.0, intensity=0.15)
+    bells = jax.tree.map(lambda part: np.resize(part, (CHAINS, slots, *part.shape[1:])), EMPTY)
+    states, counts = start(bells, np.zeros(CHAINS, int), np.zeros((CHAINS, *MASK.shape))), []
+    for seed in range(80):
+        states, _, filled = jump(states, seed, weight=0.0, prior=prior)
+        counts.append(states.count)
+    assert not filled.any()
+    assert_mean(np.transpose(counts[40:]), prior.intensity * WINDOW.volume)
+
+
+@pytest.mark.parametrize("count", [0, 32, 33, 70])
+def test_a_centre_must_be_clear_of_every_unit_that_stays(count):
+    centres = np.random.default_rng(0).uniform([6, 0], [16, 17], (70 + 300, 2)).astype(np.float32)
+    units, tried, leaving = centres[:70], centres[70:], np.array([3, 32, -1])
+    state = reversible_jump.State(Bells(units, np.ones(70), np.ones(70)), np.int32(count), None)
+    target = dataclasses.replace(TARGET, prior=PRIOR._replace(hard_core=0.8))
+    staying = units[np.setdiff1d(np.arange(count), leaving)]
+    is_clear = np.all(np.linalg.norm(tried[:, None] - staying, axis=-1) >= 0.8, axis=1)
+    np.testing.assert_array_equal(jax.jit(is_allowed)(tried, state, leaving, target), is_clear)
+
+
+def test_a_groups_precision_is_factorised_as_by_numpy():
+    roots = np.random.default_rng(0).normal(size=(25, 40)) * np.geomspace(0.3, 30, 25)[:, None]
+    factor, inverse = _laplace._factorise(jnp.float32(roots @ roots.T))
+    exact = np.linalg.cholesky(roots @ roots.T)
+    np.testing.assert_allclose(factor, exact, 1e-3, 1e-3)
+    np.testing.assert_allclose(inverse @ exact, np.eye(25), atol=1e-4)
 
 
 def test_the_reverse_of_a_regrouping_finds_the_same_site():
