@@ -8,11 +8,11 @@ import jax
 import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 
+LIGHT: dict[str, Any] = {"xla_backend_optimization_level": 1}
 # No threads, no library's sums and little optimising: on small arrays none pays.
-SMALL: dict[str, Any] = {
+SMALL = LIGHT | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_backend_optimization_level": 1,
 }
 # For a program that runs for less time than it takes to compile. The older code generator, which
 # only jaxlib 0.10 has, needs half as long.

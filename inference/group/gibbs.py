@@ -10,10 +10,10 @@ from jax import lax
 
 from ...models.group.prior import Prior
 from ...models.noise import level_precision
-from ...models.statistics import Statistics
 from .. import _random
-from .._algebra import product, residual_energy, take_block, weighted_sum
+from .._algebra import take_block
 from ..runner import Record, Sampler
+from ._block_draws import Slabs, draw_block, draw_noise, fit_by_delay, weigh_block
 from ._conjugate import draw_atoms, draw_sticks, sparsity_logits
 from ._density import effects, log_density
 from ._places import draw_levels, draw_places, mean_sparsity
@@ -23,14 +23,9 @@ from ._voxels import (
     Slab,
     cast,
     einsum,
-    explained,
     map_subjects,
-    noise_posterior,
-    normalise,
     prior_log_odds,
-    quadratic_row,
-    slab_log_ratio,
-    weigh_slab,
+    suits_one_at_a_time,
 )
 from .data import Data, Shared, Subject
 
@@ -100,23 +95,6 @@ class GibbsInfo(NamedTuple):
     atom_voxels: jax.Array
 
 
-class _Slabs(NamedTuple):
-    """One subject's view of the hierarchy, while one condition is drawn."""
-
-    effects: jax.Array  # (conditions, components)
-    by_component: Slab
-    by_atom: Slab
-
-
-class _Odds(NamedTuple):
-    """One subject's block, given all but one condition's effects; each is (delays, width)."""
-
-    rest: jax.Array  # the other conditions' log likelihood ratio
-    log_odds: jax.Array  # of γ = 1, but for d
-    score: jax.Array
-    information: jax.Array
-
-
 def init(key: jax.Array, data: Data, components: int = 20) -> GibbsState:
     """Start with no active voxel, and atoms and sparsity scattered around rough estimates."""
     prior, start = data.shared.prior, data.shared.start
@@ -163,15 +141,23 @@ def build_kernel() -> Callable[[jax.Array, GibbsState, Data], tuple[GibbsState, 
     def kernel(key: jax.Array, state: GibbsState, data: Data) -> tuple[GibbsState, GibbsInfo]:
         conditions = len(state.hierarchy.atoms)
 
-        def turn(state: GibbsState, inputs: Any) -> tuple[GibbsState, Any]:
-            return _draw_condition(inputs[0], inputs[1], state, data)
+        def turn(carry: tuple[GibbsState, Any], inputs: Any) -> tuple[Any, Any]:
+            return _draw_condition(inputs[0], inputs[1], carry[0], carry[1], data)
 
-        turns = (_random.split(key, conditions), jnp.arange(conditions))
-        state, (moments, atom_voxels) = lax.scan(turn, state, turns)
-        by_condition = (jnp.moveaxis(one, 0, 2) for one in moments[:3])
-        return state, GibbsInfo(
-            Moments(*by_condition, *(one[-1] for one in moments[3:])), atom_voxels
-        )
+        keys, rest = _random.split(key, conditions + 1), None
+        if conditions > 1:
+            voxels = (state.component, state.variance, state.memory)
+            rest = _in_each_block(fit_by_delay, state, data, voxels).swapaxes(0, 1)
+        turns = (keys[:-1], jnp.arange(conditions))
+        (state, _), (moments, atom_voxels) = lax.scan(turn, (state, rest), turns)
+
+        subjects, blocks, _ = state.delay.shape
+        own_keys = _random.split(keys[-1], subjects * blocks).reshape(subjects, blocks, -1)
+        voxels = (state.component, state.delay, own_keys)
+        variance, memory, mean_variance = _in_each_block(draw_noise, state, data, voxels)
+        probability, effect, product = (jnp.moveaxis(one, 0, 2) for one in moments[:3])
+        moments = Moments(probability, effect, product, moments.delay[-1], mean_variance, memory)
+        return state._replace(variance=variance, memory=memory), GibbsInfo(moments, atom_voxels)
 
     return kernel
 
@@ -237,12 +223,41 @@ def _trace_voxels(state: GibbsState, data: Data, traced: jax.Array) -> dict[str,
     }
 
 
+def _in_each_block(
+    function: Callable[..., Any], state: GibbsState, data: Data, voxels: tuple[jax.Array, ...]
+) -> Any:
+    """``function(block, components' effects, voxels, shared)``, as (subjects, blocks, ...)."""
+    subjects, shared = jax.tree.map(jnp.asarray, data)
+    values = cast(_subject_slabs(state.hierarchy, jnp.int32(0)).effects, state.variance)
+
+    count, blocks, _ = state.delay.shape
+    parts = jax.tree.map(lambda one: one.reshape(-1, *one.shape[2:]), (subjects[:3], voxels))
+
+    def in_block(inputs: Any) -> Any:
+        subject, (statistics, own) = inputs
+        gram, dof, effects = take_block((subjects.gram, subjects.dof, values), subject)
+        return function(Subject._make((*statistics, gram, dof)), effects, own, shared)
+
+    inputs = (jnp.arange(count * blocks) // blocks, parts)
+    at_once = None if suits_one_at_a_time(subjects) else count
+    found = lax.map(in_block, inputs, batch_size=at_once)
+    return jax.tree.map(lambda one: one.reshape(count, blocks, *one.shape[1:]), found)
+
+
+def _block(whole: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(whole, index, 1, False)
+
+
 def _draw_condition(
-    key: jax.Array, condition: jax.Array, state: GibbsState, data: Data
-) -> tuple[GibbsState, tuple[Moments, jax.Array]]:
-    """Draw one condition's voxels, the delays and noise, then that condition's hierarchy."""
+    key: jax.Array, condition: jax.Array, state: GibbsState, rest: Any, data: Data
+) -> tuple[tuple[GibbsState, Any], tuple[Moments, jax.Array]]:
+    """Draw one condition's voxels and the delays, then that condition's hierarchy.
+
+    ``rest`` is each delay's log likelihood without the condition whose turn came last, if any has.
+    """
     voxel_key, hierarchy_key, sparsity_key = _random.split(key, 3)
-    active, voxels, moments, evidence = _draw_voxels(voxel_key, condition, state, data)
+    (own, delay), rest, moments, evidence = _draw_voxels(voxel_key, condition, state, rest, data)
+    active = cast(own >= 0, state.variance).reshape(len(own), -1)
     old = take_block(state.hierarchy, condition)
     drawn, atom_voxels = _draw_hierarchy(hierarchy_key, old, evidence, condition, data.shared)
     observed = cast(jnp.asarray(data.subjects.observed)[:, :, condition], active)
@@ -252,17 +267,19 @@ def _draw_condition(
     hierarchy = jax.tree.map(
         lambda all, one: all.at[condition].set(one.astype(all.dtype)), state.hierarchy, drawn
     )
-    return GibbsState._make((*voxels, hierarchy)), (moments, atom_voxels)
+    component = lax.dynamic_update_index_in_dim(state.component, own, condition, 2)
+    state = state._replace(component=component, delay=delay, hierarchy=hierarchy)
+    return (state, rest), (moments, atom_voxels)
 
 
-def _subject_slabs(hierarchy: Hierarchy, condition: jax.Array) -> _Slabs:
+def _subject_slabs(hierarchy: Hierarchy, condition: jax.Array) -> Slabs:
     """Each subject's slab, with subjects on the first axis."""
     uses = jax.nn.one_hot(hierarchy.assignment, hierarchy.atoms.shape[1])
     values = einsum("psck,pk->spc", uses, hierarchy.atoms)
     log_weight = hierarchy.component_log_weight[condition]
     atom_weight = einsum("sc,sck->sk", jnp.exp(log_weight), uses[condition])
     atoms = jnp.broadcast_to(hierarchy.atoms[condition], atom_weight.shape)
-    return _Slabs(
+    return Slabs(
         values,
         Slab(log_weight, values[:, condition], values[:, condition] ** 2),
         Slab(jnp.log(atom_weight), atoms, atoms**2),
@@ -270,155 +287,48 @@ def _subject_slabs(hierarchy: Hierarchy, condition: jax.Array) -> _Slabs:
 
 
 def _draw_voxels(
-    key: jax.Array, condition: jax.Array, state: GibbsState, data: Data
-) -> tuple[jax.Array, tuple[jax.Array, ...], Moments, Evidence]:
-    """Visit each block in all subjects; the first result is their (subjects, voxels) γ."""
+    key: jax.Array, condition: jax.Array, state: GibbsState, rest: Any, data: Data
+) -> tuple[tuple[jax.Array, jax.Array], Any, Moments, Evidence]:
+    """Visit each block in all subjects; the first results are their components and delays."""
     subjects, shared = jax.tree.map(jnp.asarray, data)
     count, blocks, width = state.delay.shape
     hierarchy, places = take_block(state.hierarchy, condition), shared.prior.places
     slabs = cast(_subject_slabs(state.hierarchy, condition), state.variance)
 
     def visit(active: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
-        index, key = inputs
+        index, key, rest = inputs
         keys = _random.split(key, count + 1)
-        energy, cross, observed, *voxels = (
-            lax.dynamic_index_in_dim(whole, index, 1, False)
-            for whole in (*subjects[:3], state.component, state.variance, state.memory)
+        voxels = [_block(one, index) for one in (state.component, state.variance, state.memory)]
+        cross = _block(subjects.cross, index)
+        block = subjects._replace(
+            energy=_block(subjects.energy, index), cross=cross[:, :, condition], observed=None
         )
-        block = subjects._replace(energy=energy, cross=cross, observed=observed)
-        seen = observed[:, condition]
+        before = None if rest is None else (cross[:, :, condition - 1], rest)
+        seen = _block(subjects.observed, index)[:, condition]
         pull = prior_log_odds(
             active, shared.neighbours[index], seen, jnp.zeros(()), shared.prior.coupling
         )
-        weigh = functools.partial(_weigh_block, condition=condition, shared=shared)
-        odds, log_ratio = map_subjects(weigh, block, slabs, voxels, pull)
+        weigh = functools.partial(weigh_block, condition=condition, shared=shared)
+        odds, log_ratio = map_subjects(weigh, block, slabs, voxels, pull, before)
         if places is None:
             sparsity = jnp.full_like(pull, hierarchy.sparsity)
         else:
             sparsity = draw_levels(
                 keys[-1], places, *hierarchy[-2:], log_ratio, cast(seen, log_ratio)
             )
-        draw = functools.partial(_draw_block, condition=condition, shared=shared)
-        own, outputs = map_subjects(draw, block, slabs, voxels[0], odds, sparsity, keys[:-1])
-        return lax.dynamic_update_slice_in_dim(active, own, index * width, axis=1), outputs
+        draw = functools.partial(draw_block, condition=condition, shared=shared)
+        outputs = map_subjects(draw, block, slabs, odds, sparsity, keys[:-1])
+        own = cast(outputs[0] >= 0, active)
+        active = lax.dynamic_update_slice_in_dim(active, own, index * width, axis=1)
+        return active, (None if rest is None else odds.rest, *outputs)
 
     active = cast(state.component[:, :, condition] >= 0, state.variance).reshape(count, -1)
-    turns = (jnp.arange(blocks), _random.split(key, blocks))
-    active, (*by_block, evidence) = lax.scan(visit, jnp.pad(active, ((0, 0), (0, 1))), turns)
-    voxels, moments = jax.tree.map(lambda one: one.swapaxes(0, 1), by_block)
+    turns = (jnp.arange(blocks), _random.split(key, blocks), rest)
+    padded = jnp.pad(active, ((0, 0), (0, 1)))
+    rest, *by_block, evidence = lax.scan(visit, padded, turns)[1]
+    component, delay, moments = jax.tree.map(lambda one: one.swapaxes(0, 1), by_block)
     by_component = jnp.sum(evidence, axis=0, dtype=float).swapaxes(0, 1)
-    return active[:, :-1], voxels, moments, Evidence(*by_component)
-
-
-def _other_effects(
-    slabs: _Slabs, component: jax.Array, condition: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """(conditions, 1) true at ``condition``, and the (conditions, width) effects with 0 there."""
-    own = (jnp.arange(len(component)) == condition)[:, None]
-    values = jnp.take_along_axis(slabs.effects, jnp.maximum(component, 0), axis=1)
-    return own, jnp.where(own | (component < 0), 0, values)
-
-
-def _given_others(
-    block: Subject, precision: jax.Array, basis: jax.Array, others: jax.Array, condition: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """One condition's (delays, width) score and information."""
-    score, information = quadratic_row(block, precision, basis, condition)
-    among = jnp.arange(len(others)) != condition
-    return score - explained(others, information, among), information[condition]
-
-
-def _weigh_block(
-    block: Subject,
-    slabs: _Slabs,
-    voxels: list[jax.Array],
-    pull: jax.Array,
-    *,
-    condition: jax.Array,
-    shared: Shared,
-) -> tuple[_Odds, jax.Array]:
-    """Sum out the atom; also return the (width,) log odds with λ summed out too."""
-    component, variance, memory = voxels
-    _, others = _other_effects(slabs, component, condition)
-    precision = level_precision(memory, len(block.dof)) / variance
-    score, information = _given_others(block, precision, shared.basis, others, condition)
-    rest = _log_ratio(block, precision, shared.basis, others) if len(others) > 1 else 0 * score
-    rest -= jnp.max(rest, axis=0)
-    log_odds = pull + slab_log_ratio(slabs.by_atom, score, information)
-    log_ratio = normalise(rest + log_odds)[1] - normalise(rest)[1]
-    return _Odds(rest, log_odds, score, information), log_ratio
-
-
-def _draw_block(
-    block: Subject,
-    slabs: _Slabs,
-    component: jax.Array,
-    odds: _Odds,
-    sparsity: jax.Array,
-    key: jax.Array,
-    *,
-    condition: jax.Array,
-    shared: Shared,
-) -> tuple[jax.Array, tuple[tuple[jax.Array, ...], Moments, jax.Array]]:
-    delay_key, active_key, component_key, noise_key = _random.split(key, 4)
-    prior, basis = shared.prior, shared.basis
-    own, others = _other_effects(slabs, component, condition)
-
-    # λ with γ and the atom summed out, then γ, then the component.
-    rest, log_odds, score, information = odds
-    log_odds += sparsity
-    if_inactive, if_active = jnp.split(normalise(jnp.concatenate([rest, rest + log_odds]))[0], 2)
-    delay_weights, probability = if_inactive + if_active, jnp.sum(if_active, axis=0)
-    delay = _random.choose(delay_key, delay_weights)
-
-    def at_delay(values: jax.Array) -> jax.Array:
-        return jnp.take_along_axis(values, delay[None], axis=0)[0]
-
-    is_active = _random.logistic(active_key, delay.shape) < at_delay(log_odds)
-    slab = slabs.by_component
-    weights = weigh_slab(slab, at_delay(score), at_delay(information))[0]
-    chosen = jnp.where(is_active, _random.choose(component_key, weights), -1)
-    effect = jnp.where(own & is_active, slab.effect[jnp.maximum(chosen, 0)], others)
-
-    statistics = Statistics(block.energy, block.cross, block.gram, basis, block.dof)
-    residual = residual_energy(statistics, effect, delay)
-    variance, memory, mean_variance = _draw_noise(noise_key, residual, block.dof, shared)
-
-    precision = level_precision(memory, len(block.dof)) / variance
-    score, information = _given_others(block, precision, basis, others, condition)
-    terms = jnp.stack([jnp.ones_like(variance), at_delay(score), at_delay(information)])
-    members = jax.nn.one_hot(chosen, len(weights), dtype=terms.dtype, axis=0)
-    evidence = einsum("ew,cw->ec", terms, members)
-
-    mean, square = product(jnp.stack(slab[1:]), weights) / jnp.sum(weights, axis=0)
-    mean, square = jax.nn.sigmoid(at_delay(log_odds)) * jnp.stack([mean, square])
-    mean_delay = product(cast(prior.delays, mean), delay_weights)
-    row = jnp.where(own, square, mean * others)
-    moments = Moments(probability, mean, row, mean_delay, mean_variance, memory)
-    voxels = (jnp.where(own, chosen, component), delay, variance, memory)
-    return cast(is_active, variance), (voxels, moments, evidence)
-
-
-def _log_ratio(
-    block: Subject, precision: jax.Array, basis: jax.Array, effect: jax.Array
-) -> jax.Array:
-    """(delays, width) the log likelihood ratio of (conditions, width) effects against none."""
-    cross = weighted_sum(effect, weighted_sum(precision, block.cross))
-    pairs = (effect * effect[:, None]).reshape(-1, effect.shape[1])
-    fitted = product(block.gram.reshape(*block.gram.shape[:2], -1), pairs)
-    return product(basis, cross) - weighted_sum(precision, fitted) / 2
-
-
-def _draw_noise(
-    key: jax.Array, residual: jax.Array, dof: jax.Array, shared: Shared
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Draw α with ψ integrated out, then ψ; also return E[ψ | α]."""
-    memory_key, variance_key = _random.split(key)
-    logits, shape, scale = noise_posterior(residual, dof, shared.prior)
-    index = _random.categorical(memory_key, logits)
-    scale = jnp.take_along_axis(scale, index[None], axis=0)[0]
-    variance = scale / _random.gamma(variance_key, jnp.full_like(scale, shape))
-    return variance, cast(shared.prior.memory, scale)[index], scale / (shape - 1)
+    return (component, delay), rest, moments, Evidence(*by_component)
 
 
 def _draw_hierarchy(

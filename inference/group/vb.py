@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compiling import BRIEF, SMALL
+from .._compiling import BRIEF, LIGHT, SMALL, on_cpu
 from .._progress import progress_bar
 from ._listed import for_each, listed, stacked
 from ._local import Contribution, Expected, Local, replace_rows, start_subject, update_subject
@@ -269,8 +269,10 @@ def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable
 def _programs(components: int, mesh: Mesh, *, together: bool) -> tuple[Any, Any]:
     by_subject, common = (NamedSharding(mesh, PartitionSpec(*at)) for at in (mesh.axis_names, ()))
     layout = VBState._make((by_subject, common, common))
-    start = jax.jit(functools.partial(init, components=components, mesh=mesh), out_shardings=layout)
-    step = jax.jit(
+    # Optimised as the threads' programs are, so that both round alike.
+    jit = functools.partial(jax.jit, compiler_options=on_cpu(LIGHT))
+    start = jit(functools.partial(init, components=components, mesh=mesh), out_shardings=layout)
+    step = jit(
         build_kernel(mesh, together=together),
         in_shardings=(layout, None),
         out_shardings=(layout, common),

@@ -45,6 +45,14 @@ def result(request):
     return fit(rows, request.param, contrasts={"above": "task"})
 
 
+def test_statistics_that_wait_on_disk_give_the_same_fit(monkeypatch):
+    rows = subjects_table(subject.series for subject in COHORT)
+    in_memory = fit(rows)
+    monkeypatch.setattr(fitting, "available_memory", lambda: 0)
+    monkeypatch.setattr(fitting, "keep_until_read", None)
+    np.testing.assert_array_equal(by_subject(fit(rows), "effect"), by_subject(in_memory, "effect"))
+
+
 def test_activations_and_their_sizes_are_recovered(result):
     selected = by_subject(result, "active") > 0
     assert selected[TRUTH].mean() > 0.97
