@@ -4,6 +4,7 @@ import math
 import os
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..._job import Job
@@ -87,7 +88,8 @@ def find_peaks(
     weight = likelihood_weight(fwhm, box.spacing * stride, prior.typical_sd) / model.noise_sd**2
     target = build_target(Window(box.mask, box.spacing), prior, weight.astype(np.float32), stride)
     z = z[:, *(slice(None, None, step) for step in stride)]
-    with refusing_bad_checkpoints():
+    # The kernel is in single precision, whatever the caller has switched on.
+    with jax.enable_x64(False), refusing_bad_checkpoints():
         chains = sample(
             np.maximum(z, 0) if model.positive_part else z,
             target,
