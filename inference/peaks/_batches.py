@@ -1,7 +1,7 @@
 """Runs of one kind of move, from which a sweep is put together.
 
-Each run draws its random numbers first. Inside the loop, the generator would be compiled into every
-operation that uses it.
+Visits and regroupings draw their random numbers first. Inside the loop, the generator would be
+compiled into every operation that uses it. Most deaths are refused before they need theirs.
 """
 
 import jax

@@ -28,7 +28,7 @@ class Info(NamedTuple):
 
     Attributes:
         shifts: Visits that moved a unit.
-        jumps: Accepted births, deaths and moves.
+        jumps: Accepted births and deaths.
         regroupings: Accepted gains and losses of a unit for which its neighbours made way.
         filled: Whether a birth found no free slot, which voids the sweep.
         close_calls: (regroupings tried, dimensions) where one had a chance but no certainty of
@@ -52,8 +52,8 @@ def init(bells: Bells, count: Array | int, z: Array, target: Target) -> State:
 def build_kernel() -> Callable[..., tuple[State, Info]]:
     """Return ``kernel(key, state, target, rounds)``.
 
-    A round is one birth, death or move, and visits to three units, each of which is redrawn on
-    a small grid. For every four rounds there is one regrouping.
+    A round is one birth or death, and visits to three units, each of which is redrawn on a
+    small grid. For every four rounds there is one regrouping.
     """
     return _sweep
 

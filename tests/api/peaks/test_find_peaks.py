@@ -2,6 +2,7 @@
 
 import json
 
+import jax
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -117,7 +118,8 @@ def test_planted_bells_are_found_in_an_oblique_volume():
     )
     truth = [plant_bells(generator, window, 20, separation=15, sizes=(30, 80)) for _ in range(4)]
     z = image(np.stack([simulate_map(generator, window, bells) for bells in truth], -1), affine)
-    units = boldjax.find_peaks(z, method=boldjax.MCMC(warmup=200, draws=20)).tables["units"]
+    with jax.enable_x64(True):  # a caller's precision must not matter
+        units = boldjax.find_peaks(z, method=boldjax.MCMC(warmup=200, draws=20)).tables["units"]
     # Pooled, since noise alone can make two bells likelier than one at the mask's edge.
     apart = 1000 * np.arange(len(truth))
     units["x"] += apart[units["subject"].factorize(sort=True)[0]]
