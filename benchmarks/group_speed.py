@@ -1,6 +1,7 @@
 """Whole-process time and memory of ``boldjax group``: against nilearn, at size, and sharded.
 
-python -m benchmarks.group_speed [peer] [samplers] [study] [brain] [growth] [processes] [stream]
+python -m benchmarks.group_speed [peer] [samplers] [study] [conditions] [brain] [growth]
+    [processes] [stream]
 
 The large cohorts repeat a few simulated subjects' files, which costs the fit no less.
 """
@@ -97,6 +98,12 @@ def samplers(folder: Path) -> None:
     against_nilearn(folder, ["svi", "mcmc"], rounds=1)
 
 
+def write_index(folder: Path, shape: tuple[int, ...], subjects: int) -> None:
+    nib.Nifti1Image(np.ones(shape, np.uint8), np.eye(4)).to_filename(folder / "mask.nii")
+    rows = [{"subject": n, "bold": f"{n}.nii", "events": f"{n}.tsv"} for n in range(subjects)]
+    pd.DataFrame(rows).to_csv(folder / "subjects.tsv", sep="\t", index=False)
+
+
 def study(folder: Path, shape: tuple[int, ...] = (50, 40, 30), subjects: int = 12) -> None:
     """Four conditions, with the default settings, beside nilearn's first and second levels."""
     generator, scans, names = np.random.default_rng(0), 200, np.array(list("abcd"))
@@ -112,9 +119,7 @@ def study(folder: Path, shape: tuple[int, ...] = (50, 40, 30), subjects: int = 1
         nib.Nifti1Image(series, np.eye(4)).to_filename(folder / f"{number}.nii")
         events = {"onset": onset, "duration": 12, "trial_type": names[timing.condition]}
         pd.DataFrame(events).to_csv(folder / f"{number}.tsv", sep="\t", index=False)
-    nib.Nifti1Image(np.ones(shape, np.uint8), np.eye(4)).to_filename(folder / "mask.nii")
-    rows = [{"subject": n, "bold": f"{n}.nii", "events": f"{n}.tsv"} for n in range(subjects)]
-    pd.DataFrame(rows).to_csv(folder / "subjects.tsv", sep="\t", index=False)
+    write_index(folder, shape, subjects)
 
     flags = ["--preset=default", "--tr=2", "--method=vb"]
 
@@ -130,6 +135,29 @@ def study(folder: Path, shape: tuple[int, ...] = (50, 40, 30), subjects: int = 1
     ]
     title = f"{subjects} × {np.prod(shape):,} × {scans}, four conditions, median of 3"
     print_table(title, ["Process", "Seconds", "Peak GB", "Times nilearn's"], table)
+
+
+def conditions(folder: Path, shape: tuple[int, ...] = (20, 10, 10), subjects: int = 4) -> None:
+    """Sixty trials as three conditions and as thirty, with a fixed number of passes or sweeps."""
+    generator = np.random.default_rng(0)
+    for number in range(subjects):
+        series = 100 + generator.standard_normal((*shape, 300), np.float32)
+        nib.Nifti1Image(series, np.eye(4)).to_filename(folder / f"{number}.nii")
+    write_index(folder, shape, subjects)
+    methods = {"vb": ["--set=iterations=10"], "mcmc": ["--warmup=10", "--draws=20"]}
+    seconds = collections.defaultdict(list)
+    for count in (3, 30):
+        for number in range(subjects):
+            names = [f"c{one}" for one in generator.permutation(np.arange(60) % count)]
+            events = {"onset": 10 + 9 * np.arange(60), "duration": 2, "trial_type": names}
+            pd.DataFrame(events).to_csv(folder / f"{number}.tsv", sep="\t", index=False)
+        for method, length in methods.items():
+            flags = ["--preset=default", "--tr=2", f"--method={method}", *length]
+            fit(folder, *flags)
+            seconds[method].append(fit(folder, *flags).seconds)
+    rows = [[method, few, many, many / few] for method, (few, many) in seconds.items()]
+    title = f"{subjects} × {np.prod(shape):,} × 300, compiled before"
+    print_table(title, ["Method", "Seconds for 3 conditions", "For 30", "Ratio"], rows)
 
 
 def brain(folder: Path) -> None:
@@ -180,7 +208,7 @@ def in_scratch_folder(part: Callable[[Path], None]) -> None:
 
 
 def main() -> None:
-    parts = (peer, samplers, study, brain, growth, processes, stream)
+    parts = (peer, samplers, study, conditions, brain, growth, processes, stream)
     run_parts(__doc__, **{part.__name__: partial(in_scratch_folder, part) for part in parts})
 
 

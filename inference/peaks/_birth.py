@@ -114,8 +114,11 @@ def birth_or_death(
         unit = choose(adds, Bells(centre, *jnp.exp(marks.draw(mark_key))), old)
         log_marks = jnp.log(jnp.stack([unit.height, unit.size]))
         log_odds = log_worth(unit, bare) - places.log_density(centre) - marks.log_density(log_marks)
-        is_clear = ~adds | is_allowed(centre, state, jnp.zeros(0), target)
-        return unit, is_clear & (jnp.log(chance) < jnp.where(adds, log_odds, -log_odds))
+        # Rounding can put a newborn just outside its tile, where its density is 0.
+        may_be_born = jnp.isfinite(log_odds) & is_allowed(centre, state, jnp.zeros(0), target)
+        return unit, (~adds | may_be_born) & (
+            jnp.log(chance) < jnp.where(adds, log_odds, -log_odds)
+        )
 
     is_full = adds & (state.count == len(state.used))
     is_open = jax.lax.cond(adds, lambda: ~is_full, has_a_chance)
