@@ -1,6 +1,5 @@
 """``posterior.nc``: a result's groups, and with them its space, its tables and any region maps."""
 
-import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..study import RegionSpace, Space, SurfaceSpace, VoxelSpace
+from ._patient_file import patient_file
 from ._surface_files import surface_from, surface_group
 
 _SPACE, _REGION_MAPS, _TABLE = "space", "region_maps", "table_"
@@ -39,12 +39,8 @@ def write_netcdf(content: Content, path: Path) -> None:
                 for number, values in enumerate(content.region_maps)
             }
         )
-    with _PatientFile(path, "w+") as file:
-        try:
-            xr.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
-        finally:
-            if file.error is not None:
-                raise file.error
+    with patient_file(path) as file:
+        xr.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
 
 
 def read_netcdf(path: Path) -> Content:
@@ -64,28 +60,6 @@ def read_netcdf(path: Path) -> Content:
         for name in list(filter(_is_table, groups))
     }
     return Content(groups, space, tables, [maps[f"map_{n}"].values for n in range(len(maps))])
-
-
-class _PatientFile(io.FileIO):
-    """Keeps a failed write to itself: told of a full disk, HDF5 crashes the process."""
-
-    error: OSError | None = None
-
-    def write(self, data: Any) -> int:
-        rest = whole = memoryview(data).cast("B")
-        try:
-            while rest:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.error = error.with_traceback(None)
-        return len(whole)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.error = error
-            return 0
 
 
 def _is_table(name: str) -> bool:

@@ -7,12 +7,14 @@ import shutil
 import signal
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from support.results import assert_same_result, ball, contents, file_size_limit, made_up_result
 
 import boldjax
 from boldjax.results import Map, Result
+from boldjax.results._patient_file import patient_file
 from boldjax.study import InputError
 
 
@@ -159,6 +161,25 @@ def test_a_full_disk_changes_nothing(folder, room):
             result.save(place, overwrite=True, report=False)
     assert contents(folder.parent) == before
     assert list(folder.parent.iterdir()) == [folder]
+
+
+@pytest.mark.parametrize("room", [0, 100, 1_500, 2_600])
+def test_hdf5_reads_back_what_it_wrote_to_a_full_disk(tmp_path, room):
+    """Else it takes stale memory for the addresses of strings, and now and then crashes."""
+    first, second = np.random.default_rng(0).bytes(1_000), np.random.default_rng(1).bytes(1_000)
+    with (
+        pytest.raises(OSError, match="too large"),
+        file_size_limit(room),
+        patient_file(tmp_path / "posterior.nc") as file,
+    ):
+        file.write(first)
+        file.seek(1_200)
+        file.write(second)
+        file.truncate(3_000)
+        position = file.tell()
+        file.seek(0)
+        stored = file.read(2_200)
+    assert (position, stored) == (2_200, first + bytes(200) + second)
 
 
 def test_a_report_that_fails_does_not_lose_the_fit(tmp_path):
