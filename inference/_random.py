@@ -79,18 +79,24 @@ def many_gammas(key: jax.Array, concentration: ArrayLike, shape: tuple[int, ...]
     concentration = jnp.asarray(concentration, jnp.float32)
     centre = concentration + 2 / 3
 
-    def try_round(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def first_accepted(earlier: jax.Array, latest: jax.Array) -> jax.Array:
+        return jnp.where(jnp.isnan(earlier), latest, earlier)
+
+    # The latest round is carried apart: merged in place, drawing it would not always vectorise.
+    def try_round(carry: tuple) -> tuple:
         later_key, normal_key, accept_key = split(carry[0], 3)
         step, accepted = _gamma_candidates(normal_key, accept_key, centre, shape)
-        return later_key, jnp.where(jnp.isnan(carry[1]) & accepted, step, carry[1])
+        return later_key, first_accepted(*carry[1:]), jnp.where(accepted, step, jnp.nan)
+
+    def is_unfinished(carry: tuple) -> jax.Array:
+        is_proper = (concentration > 0) & jnp.isfinite(centre)
+        return jnp.isnan(first_accepted(*carry[1:])).any() & is_proper
 
     round_key, boost_key = split(key)
-    _, chosen = lax.while_loop(
-        lambda carry: jnp.isnan(carry[1]).any() & (concentration > 0) & jnp.isfinite(centre),
-        try_round,
-        (round_key, jnp.full(shape, jnp.nan, jnp.float32)),
-    )
-    return centre * (1 + chosen) ** 3 * uniform(boost_key, shape) ** (1 / concentration)
+    none = jnp.full(shape, jnp.nan, jnp.float32)
+    chosen = first_accepted(*lax.while_loop(is_unfinished, try_round, (round_key, none, none))[1:])
+    boost = jnp.exp(jnp.log(uniform(boost_key, shape)) / concentration)  # pow is not vectorised
+    return centre * (1 + chosen) ** 3 * boost
 
 
 def _gamma_candidates(

@@ -23,6 +23,7 @@ __all__ = ["Chains", "Record", "Sampler", "run_chains"]
 
 PyTree = Any
 _MEMORY_BUDGET = 256 * 2**20
+_BRIEF_WORK = 2e8  # sweeps times values of data, below which compiling is the longer part
 
 
 class Record(NamedTuple):
@@ -153,9 +154,11 @@ def run_chains(
         snapshot_bytes = chains * sum(leaf.size * leaf.dtype.itemsize for leaf in snapshot.values())
         plan = _Plan(warmup, draws, block, max(1, memory_budget // max(1, snapshot_bytes)))
         counters = [np.int32(0)] * 4
+        work = (warmup + draws) * sum(leaf.size for leaf in jax.tree.leaves(data))
+        options = BRIEF if work < _BRIEF_WORK else SMALL
         advance = _run_block.lower(
             sampler, plan.block, plan.slots, key, start.out_info, data, *counters
-        ).compile(on_cpu(SMALL) if small_operations else None)
+        ).compile(on_cpu(options) if small_operations else None)
         initial, keys = compiling.result(), seeding.result()
 
     store = None
@@ -191,8 +194,16 @@ def _is_double() -> bool:
 
 
 def _chain_keys(seed: int, chains: int, x64: bool) -> list[jax.Array]:
+    """By one program: operation by operation, they would compile four."""
     with jax.enable_x64(x64):
-        return [jax.random.fold_in(jax.random.key(seed), chain) for chain in range(chains)]
+        arguments = np.int64(seed), np.uint32(0)
+        make = _chain_key.lower(*arguments).compile(on_cpu(BRIEF))
+        return [make(arguments[0], np.uint32(chain)) for chain in range(chains)]
+
+
+@jax.jit
+def _chain_key(seed: jax.Array, chain: jax.Array) -> jax.Array:
+    return jax.random.fold_in(jax.random.key(seed), chain)
 
 
 def _start(sampler: Sampler, key: jax.Array, data: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -10,7 +11,7 @@ from typing import NoReturn
 from ..study import InputError
 from .backend import prepare_jax
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 # Each module has a one-line docstring, ``add_arguments(parser)`` and ``run(arguments)``.
 _COMMANDS = (
     "demo",
@@ -71,6 +72,8 @@ def run_process() -> NoReturn:
     Importing JAX and pandas makes a great many objects that live to the end. The collector would
     go over them again and again, and once more on exit.
     """
+    # By default an idle thread of BLAS spins for 2²⁸ cycles, on a core that other work needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = main()
     gc.freeze()

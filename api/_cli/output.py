@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._importing import needing_later
 from .._resuming import refusing_bad_checkpoints
 from ..results._folder import check_destination
 from ..results._summary import REPORT
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 _COMMAND = "command.json"
 _PROGRESS = "progress.npz"
+_FOR_SAVING = ("h5netcdf", "scipy.ndimage")
+_FOR_THE_REPORT = ("matplotlib.figure", "matplotlib.backends.backend_svg", "jinja2")
 _FREE_TO_CHANGE = {"out", "overwrite", "resume", "report", "quiet", "device", "run", *ANATOMY_FLAGS}
 
 
@@ -47,7 +50,8 @@ def write_result(arguments: argparse.Namespace, compute: Callable[[Path], "Resul
     check_destination(folder, arguments.overwrite)
     add_anatomy = prepare_anatomy(arguments)
     with _checkpointing(_checkpoint_folder(folder), arguments) as checkpoint:
-        with refusing_bad_checkpoints():
+        libraries = _FOR_SAVING + (_FOR_THE_REPORT if arguments.report else ())
+        with refusing_bad_checkpoints(), needing_later(*libraries):
             result = compute(checkpoint)
         add_anatomy(result)
         for warning in result.warnings:

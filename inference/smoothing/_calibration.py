@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...models.smoothing.lattice import Lattice
 from ...models.smoothing.statistics import voxel_filters
 from ._evidence import Evidence
 from .spatial import Target
@@ -46,18 +47,10 @@ def null_coordinates(
 
 
 @jax.jit
-def widening(
-    coordinates: jax.Array,
-    covariance: jax.Array,
-    log_precision: jax.Array,
-    noise_precision: jax.Array,
-    target: Target,
+def null_variance(
+    coordinates: jax.Array, log_precision: jax.Array, noise_precision: jax.Array, target: Target
 ) -> jax.Array:
-    """(conditions, voxels) factors, at least 1, that bring posterior SDs up to the null spread.
-
-    A voxel's own ratio of variances is noisy, so it is averaged with its neighbours', and is not
-    trusted below the mean over all voxels.
-    """
+    """(conditions, voxels) the mean square of the posterior mean, over some made-up designs."""
     fields = target.fields
     evidence = Evidence(target.statistics.design, noise_precision, target.statistics.coordinates)
     system = fields.system(evidence, fields.stiffness(log_precision))
@@ -66,10 +59,18 @@ def widening(
     def add(total: jax.Array, own: jax.Array) -> tuple[jax.Array, None]:
         return total + system.solve(evidence._replace(coordinates=own).score(zero))[0] ** 2, None
 
-    ratio = jax.lax.scan(add, zero, coordinates)[0] / len(coordinates) / jnp.diagonal(covariance).T
-    local = ratio - fields.lattice.laplacian(ratio) / (2 * len(fields.lattice.neighbours))
-    usual = ratio.sum(axis=1, keepdims=True) / fields.size
-    return jnp.sqrt(jnp.maximum(local, jnp.maximum(usual, 1)))
+    return jax.lax.scan(add, zero, coordinates)[0] / len(coordinates)
+
+
+def widening(variance: np.ndarray, covariance: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """(conditions, voxels) factors, at least 1, that bring posterior SDs up to the null spread.
+
+    A voxel's own ratio of variances is noisy, so it is averaged with its neighbours', and is not
+    trusted below the mean over all voxels.
+    """
+    ratio = variance / np.diagonal(covariance).T
+    local = (ratio + ratio[:, lattice.neighbours].mean(axis=1)) / 2
+    return np.sqrt(np.maximum(local, np.maximum(ratio.mean(axis=1, keepdims=True), 1)))
 
 
 def _random_regressors(

@@ -18,6 +18,8 @@ from ._precisions import Hyperprior, build_hyperprior, slice_sample
 from ._solver import Blocks, System, build_blocks, build_system, diagonalise
 
 _SETTLING_SWEEPS = 20
+# Squared error per voxel, in posterior variances. Each draw of the noise moves the guide by more.
+_GUIDE_TOLERANCE = 1e-4
 
 
 class FieldPrior(NamedTuple):
@@ -218,13 +220,18 @@ def learn_guide(fields: Fields, evidence: Evidence, prior: FieldPrior, sweep: Ar
     stiffness = prior.stiffness(centre)
     system = prior.system(evidence, stiffness)
 
+    tolerance = _GUIDE_TOLERANCE * prior.size
+
     # m, then m′ = P⁻¹ΛQ m, then P⁻¹A m′: a loop, so that the solver is compiled once
-    def solve(right: jax.Array, is_mean: jax.Array) -> tuple[jax.Array, jax.Array]:
-        found = system.solve(right)[0] + is_mean * values
+    def solve(right: jax.Array, item: tuple) -> tuple[jax.Array, jax.Array]:
+        is_mean, last = item
+        left = evidence.times(last) + stiffness[:, None] * prior.times(last)
+        found = last + system.solve(right - left, tolerance)[0]
         from_prior = stiffness[:, None] * prior.times(found)
         return jnp.where(is_mean, from_prior, evidence.times(found)), found
 
-    found = jax.lax.scan(solve, score(values, stiffness, evidence, prior), np.arange(3) == 0)[1]
+    before = np.arange(3) == 0, jnp.concatenate([guide.mean[None], guide.drift])
+    found = jax.lax.scan(solve, evidence.score(jnp.zeros_like(values)), before)[1]
     from_prior, from_data = _energies(found[2], stiffness, evidence, prior)
     saturation = jnp.clip(from_data / jnp.maximum(from_prior + from_data, 1e-30), 0, 1)
     guide = Guide(centre, found[0], found[1:], saturation, guide.share)

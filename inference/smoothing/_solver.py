@@ -5,6 +5,7 @@ preconditioner divides by P's diagonal, and solves for the smooth part on a few 
 voxels. So the number of iterations stays small however strong the smoothing is.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ MOST_ITERATIONS = 1000
 _TOLERANCE = 1e-2  # squared error of all values together, in posterior variances
 _MOST_BLOCKS = 512
 _LEAST_BLOCK_SIZE = 8
+_FOLDS = 8
 
 
 class Blocks(NamedTuple):
@@ -89,7 +91,7 @@ class System(NamedTuple):
     fine: jax.Array
     coarse: jax.Array
 
-    def solve(self, right: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(self, right: jax.Array, tolerance: Any = _TOLERANCE) -> tuple[jax.Array, jax.Array]:
         """P⁻¹ times (fields, voxels) values, and the number of iterations."""
 
         def iterate(carry: tuple) -> tuple:
@@ -104,9 +106,9 @@ class System(NamedTuple):
         residual = product(self.rotation.T, right).astype(jnp.float32)
         zero = jnp.zeros_like(residual)
         count, solution, *_ = lax.while_loop(
-            lambda carry: (carry[-1] > _TOLERANCE) & (carry[0] < MOST_ITERATIONS),
+            lambda carry: (carry[-1] > tolerance) & (carry[0] < MOST_ITERATIONS),
             iterate,
-            (jnp.int32(0), zero, residual, zero, jnp.float32(1)),
+            (jnp.int32(0), zero, residual, zero, jnp.float32(jnp.inf)),
         )
         return product(self.rotation, solution.astype(right.dtype)), count
 
@@ -164,4 +166,6 @@ def _block_sums(values: jax.Array, blocks: Blocks) -> jax.Array:
 
 
 def _inner(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.vdot(left, right, precision="highest")
+    # XLA does not vectorise a sum, so the terms are first folded by elementwise additions.
+    first, *rest = (left * right).reshape(math.gcd(left.size, _FOLDS), -1)
+    return jnp.sum(sum(rest, first))

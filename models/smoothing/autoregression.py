@@ -12,7 +12,7 @@ __all__ = ["estimate_partials"]
 
 _LARGEST = 0.95
 _GRID = 0.04  # voxels whose estimates round alike share one filter
-_CHUNK = 2**21  # samples
+_CHUNK = 2**17  # samples, which stay in the cache
 
 
 def whiten(values: np.ndarray, partials: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from .autoregression import whiten
 __all__ = ["Statistics", "filter_matrix", "reduce_series"]
 
 Array = Any  # NumPy's here, JAX's inside a kernel
-_CHUNK = 2**20  # samples
+_CHUNK = 2**17  # samples, which stay in the cache
 _NEGLIGIBLE = 1e-10
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._importing import later_imports
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method
 from ...inference._compiling import BRIEF, on_cpu
@@ -15,6 +16,7 @@ from ...inference.smoothing import _calibration, spatial, spatiotemporal, tempor
 from ...inference.smoothing._moments import FieldPosterior
 from ...inference.smoothing._padding import pad_target, pad_voxels
 from ...inference.smoothing._traces import signal_strength
+from ...models._threads import side_by_side
 from ...models.smoothing._decorrelation import decorrelating_matrix, in_conditions
 from ...models.smoothing.lattice import build_lattice
 from ...results import Result
@@ -26,6 +28,8 @@ from .problem import Problem, build_problem, fittable_conditions, run_regressors
 from .sampling import Fit, sample
 from .settings import SmoothingModel, Spatial, SpatioTemporal, Temporal
 from .summary import build_result
+
+_BATCHES = 4  # of made-up designs, solved side by side
 
 
 def fit_study(
@@ -78,6 +82,7 @@ def _fit_responses(
         if isinstance(model, Spatial) and model.calibrate:
             # Prepared while the sampler compiles, which leaves a core idle
             calibration = background.submit(_prepare_calibration, problem, target, job.seed)
+        background.submit(later_imports())
         if isinstance(method, MCMC):
             strength = signal_strength(problem.design, problem.statistics)
             places = traced_places(study.space, strength, job.traced)
@@ -129,20 +134,24 @@ def _prepare_calibration(
     coordinates = _calibration.null_coordinates(
         problem.series, problem.design.columns, problem.nuisance, problem.partials, seed
     )
-    coordinates, target = pad_voxels(coordinates, 0), pad_target(target)
+    batches, padded = np.split(pad_voxels(coordinates, 0), _BATCHES), pad_target(target)
     with jax.enable_x64(True):  # the switch is per thread
-        size = coordinates.shape[-1]
-        shapes = ((conditions, conditions, size), problem.prior.rate.shape, (size,))
+        shapes = (problem.prior.rate.shape, batches[0].shape[-1:])
         blanks = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        lowered = _calibration.widening.lower(coordinates, *blanks, target)
-        widening = lowered.compile(on_cpu(BRIEF))
+        lowered = _calibration.null_variance.lower(batches[0], *blanks, padded)
+        null_variance = lowered.compile(on_cpu(BRIEF))
 
     def widen(fit: Fit) -> Fit:
         assert isinstance(fit.posterior, FieldPosterior)
         covariance = fit.posterior.covariance
         typical = np.median(fit.log_precision, axis=(0, 1)), pad_voxels(1 / fit.variance)
-        factor = np.asarray(widening(coordinates, pad_voxels(covariance), *typical, target))
-        factor = factor[:, :voxels]
+
+        def variance_of(batch: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(True):
+                return np.asarray(null_variance(batch, *typical, padded))[:, :voxels]
+
+        variance = np.mean(side_by_side(variance_of, batches), axis=0)
+        factor = _calibration.widening(variance, covariance, target.fields.lattice)
         wider = dataclasses.replace(fit.posterior, covariance=covariance * factor[:, None] * factor)
         return dataclasses.replace(fit, posterior=wider, widening=factor)
 
