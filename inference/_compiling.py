@@ -8,12 +8,11 @@ import jax
 import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from ..models._miscompiling import NO_FUSIONS
+
 LIGHT: dict[str, Any] = {"xla_backend_optimization_level": 1}
 # No threads, no library's sums and little optimising: on small arrays none pays.
-SMALL = LIGHT | {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
+SMALL = LIGHT | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} | dict([NO_FUSIONS])
 # For a program that runs for less time than it takes to compile. The older code generator, which
 # only jaxlib 0.10 has, needs half as long.
 BRIEF = SMALL | (

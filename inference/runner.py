@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from ..models._threads import usable_cores
 from ._compiling import BRIEF, SMALL, on_cpu
+from ._precision import at_this_precision
 from ._progress import progress_bar
 from .checkpoint import Checkpoint, fingerprint
 
@@ -149,7 +150,7 @@ def run_chains(
     start = jax.jit(_start, static_argnums=0).lower(sampler, key, data)
     with ThreadPoolExecutor(1) as background:
         compiling = background.submit(start.compile, on_cpu(BRIEF) if small_operations else None)
-        seeding = background.submit(_chain_keys, seed, chains, _is_double())
+        seeding = background.submit(at_this_precision(_chain_keys), seed, chains)
         snapshot = _sweep.eval_shape(sampler, key, start.out_info, data)[2].snapshot
         snapshot_bytes = chains * sum(leaf.size * leaf.dtype.itemsize for leaf in snapshot.values())
         plan = _Plan(warmup, draws, block, max(1, memory_budget // max(1, snapshot_bytes)))
@@ -188,17 +189,10 @@ def run_chains(
             target = min(target + math.ceil(target / 2), max_draws or draws)
 
 
-def _is_double() -> bool:
-    """JAX's precision switch is per thread, so it has to be handed on."""
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-
-def _chain_keys(seed: int, chains: int, x64: bool) -> list[jax.Array]:
+def _chain_keys(seed: int, chains: int) -> list[jax.Array]:
     """By one program: operation by operation, they would compile four."""
-    with jax.enable_x64(x64):
-        arguments = np.int64(seed), np.uint32(0)
-        make = _chain_key.lower(*arguments).compile(on_cpu(BRIEF))
-        return [make(arguments[0], np.uint32(chain)) for chain in range(chains)]
+    make = _chain_key.lower(np.int64(seed), np.uint32(0)).compile(on_cpu(BRIEF))
+    return [make(np.int64(seed), np.uint32(chain)) for chain in range(chains)]
 
 
 @jax.jit
@@ -301,16 +295,15 @@ def _run_to(
     """Bring every chain to ``draws`` draws, pausing them all whenever a checkpoint is due."""
     end = plan.warmup + draws
     pause = threading.Event()
-    x64 = _is_double()
 
+    @at_this_precision
     def work(key: jax.Array, chain: _Chain) -> None:
-        with jax.enable_x64(x64):
-            while chain.sweeps < end and not pause.is_set():
-                bar.update(
-                    _advance(chain, end, lambda state, *at: advance(key, state, data, *at), plan)
-                )
-                if store is not None and store.is_due():
-                    pause.set()
+        while chain.sweeps < end and not pause.is_set():
+            bar.update(
+                _advance(chain, end, lambda state, *at: advance(key, state, data, *at), plan)
+            )
+            if store is not None and store.is_due():
+                pause.set()
 
     with ThreadPoolExecutor(min(len(running), usable_cores())) as pool:
         while any(chain.sweeps < end for chain in running):

@@ -20,7 +20,7 @@ from typing import Any
 
 _FAULTY_RELEASE = "0.10.2"
 # A matrix product on its own is sound, and the same library runs it twice as fast as XLA does.
-_NO_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
+NO_FUSIONS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
@@ -36,7 +36,7 @@ def avoid_faulty_fusions() -> None:
     def lower_safely(program: Any, *arguments: Any, **keywords: Any) -> Any:
         callers = (frame.f_code for frame, _ in traceback.walk_stack(None))
         if _any_is_ours(callers) or _holds_our_steps(program.jaxpr):
-            keywords["compiler_options_kvs"] = (*keywords["compiler_options_kvs"], _NO_FUSIONS)
+            keywords["compiler_options_kvs"] = (*keywords["compiler_options_kvs"], NO_FUSIONS)
         return lower(program, *arguments, **keywords)
 
     pxla.lower_sharding_computation = lower_safely

@@ -53,14 +53,15 @@ def save(result: Findings, folder: Path, *, overwrite: bool, report: bool) -> Pa
     """Write a result; see :meth:`Result.save`."""
     page, failure = None, None
     with drafting(folder, overwrite=overwrite) as draft:
-        # Deflating releases the GIL, so the maps are written while the report is drawn.
+        # Deflating releases the GIL, so the maps are written while all else is.
         with ThreadPoolExecutor(1) as background:
             writing = background.submit(_write_maps, result, draft)
             try:
                 page = _render(result) if report else None
             except Exception as error:  # a long fit is worth more than its report
                 failure = error
-        _write_beside_maps(result, writing.result(), page, draft)
+            _write_beside_maps(result, page, draft)
+        _write_summary(_summary_of(result, writing.result()), draft)
     if failure is not None:
         failure.add_note(f"The report failed, but the result was saved without it in {folder}.")
         raise failure
@@ -127,14 +128,15 @@ def _render(result: Findings, stored_fdr: float | None = None) -> bytes:
     return render(result, stored_fdr).encode(errors="xmlcharrefreplace")
 
 
-def _write_beside_maps(
-    result: Findings, files: list[list[str]], page: bytes | None, draft: Path
-) -> None:
+def _write_beside_maps(result: Findings, page: bytes | None, draft: Path) -> None:
     _write_posterior(result, draft)
     _write_tables(place_tables(result) | result.tables, draft)
     if page is not None:
         (draft / REPORT).write_bytes(page)
-    summary = {
+
+
+def _summary_of(result: Findings, files: list[list[str]]) -> dict[str, Any]:
+    return {
         "format_version": FORMAT_VERSION,
         **{key: getattr(result, key) for key in _RECORDED},
         "selected": {
@@ -148,7 +150,6 @@ def _write_beside_maps(
             for file in own
         ],
     }
-    _write_summary(summary, draft)
 
 
 def _write_summary(summary: dict[str, Any], draft: Path) -> None:

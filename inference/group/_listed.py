@@ -7,18 +7,18 @@ import jax
 import numpy as np
 
 from ...models._threads import side_by_side
+from .._precision import at_this_precision
 
 
 def for_each(
     function: Any, own: list[tuple[Any, ...]], common: tuple[Any, ...], options: dict[str, Any]
 ) -> list[Any]:
     """A jitted ``function(*own, *common)`` for each subject, side by side, compiled once."""
-    is_double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     compiled = function.lower(*own[0], *common).compile(options)
 
+    @at_this_precision
     def finish(arguments: tuple[Any, ...]) -> Any:
-        with jax.enable_x64(is_double):  # a new thread does not inherit it
-            return jax.block_until_ready(compiled(*arguments, *common))
+        return jax.block_until_ready(compiled(*arguments, *common))
 
     return side_by_side(finish, own)
 

@@ -157,7 +157,7 @@ def update_subject(
     voxels, evidence, elbo = _update_voxels(
         subject, local.voxels, components, sparsity, last, shared, blocks
     )
-    observed = jnp.sum(subject.observed, axis=(0, 2), dtype=float)
+    observed = jnp.sum(subject.observed, axis=(0, 2), dtype=jnp.int32).astype(float)
     active = jnp.sum(voxels.moments.probability, axis=(0, 2), dtype=float)
     assigned = jax.scipy.special.entr(local.assignment)
     assigned += local.assignment * expected.atoms.log_weight[:, None]

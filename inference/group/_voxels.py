@@ -143,40 +143,6 @@ def cast(tree: Any, like: jax.Array) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, like.dtype), tree)
 
 
-def scan_blocks(
-    update: Callable[..., tuple[jax.Array, Any]],
-    active: jax.Array,
-    subject: Subject,
-    neighbours: jax.Array,
-    state: Any,
-) -> tuple[jax.Array, Any]:
-    """Update a subject's blocks in turn, each seeing the new activity of those before it.
-
-    Args:
-        update: ``(active, block, neighbours, state) -> (block's activity, outputs)``.
-        active: (..., blocks × width) the Ising field; ``update`` sees it with a zero appended.
-        subject: The statistics.
-        neighbours: (blocks, degree, width).
-        state: Any arrays with blocks on the first axis.
-
-    Returns:
-        The new field, and the outputs with blocks on the first axis.
-    """
-    blocks, _, width = neighbours.shape
-
-    def visit(active: jax.Array, parts: Any) -> tuple[jax.Array, Any]:
-        first, energy, cross, observed, *others = parts
-        block = subject._replace(energy=energy, cross=cross, observed=observed)
-        own, outputs = update(active, block, *others)
-        return lax.dynamic_update_slice_in_dim(active, own, first, axis=-1), outputs
-
-    firsts = jnp.arange(blocks) * width
-    parts = (firsts, subject.energy, subject.cross, subject.observed, neighbours, state)
-    padded = jnp.concatenate([active, jnp.zeros_like(active[..., :1])], axis=-1)
-    padded, outputs = lax.scan(visit, padded, parts)
-    return padded[..., :-1], outputs
-
-
 def suits_one_at_a_time(subjects: Subject) -> bool:
     """A CPU is fastest on one cached block at a time, unless blocks are as small as a table."""
     return jax.default_backend() == "cpu" and subjects.energy.shape[-1] >= _NARROW_BLOCK

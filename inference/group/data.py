@@ -145,8 +145,15 @@ class Blocks(NamedTuple):
 
     def collect(self, values: np.ndarray) -> np.ndarray:
         """(subjects, blocks, ..., width) to (subjects, ..., voxels)."""
-        values = np.moveaxis(values, 1, -2)
-        return np.take(values.reshape(*values.shape[:-2], -1), self.position, axis=-1)
+        collected = np.empty((len(values), *values.shape[2:-1], len(self.position)), values.dtype)
+        values, position = np.asarray(values), self.position.astype(np.intp)
+
+        def fill(subject: int) -> None:
+            for row in np.ndindex(values.shape[2:-1]):  # one row stays in the cache
+                collected[subject, *row] = values[subject][:, *row].take(position)
+
+        side_by_side(fill, range(len(values)))
+        return collected
 
 
 def deal_blocks(neighbours: np.ndarray, colours: np.ndarray) -> Blocks:

@@ -16,7 +16,7 @@ from .._compiling import BRIEF, LIGHT, SMALL, on_cpu
 from .._progress import progress_bar
 from ._listed import for_each, listed, stacked
 from ._local import Contribution, Expected, Local, replace_rows, start_subject, update_subject
-from ._places import fit_counts, level_evidence
+from ._places import Field, Membership, fit_counts, level_evidence
 from ._population import Fit, Population, Summary, expect, start_population, summarise
 from ._progress import Progress
 from ._schedule import SETTLING_PASSES, Schedule, held_passes
@@ -129,16 +129,26 @@ def _update_population(
     total = jax.tree.map(lambda one: jnp.sum(one, axis=0), contributions._replace(membership=None))
     atoms = replace_rows(state.population.atoms, total.atoms, condition)
     active = jnp.where(state.passes < SETTLING_PASSES, state.population.active, total.active)
-    field = state.population.field
+    field, members = state.population.field, contributions.membership
     if prior.places is not None:
-        # Rounded only after the sum, which then does not depend on how subjects are sharded.
-        evidence = cast(level_evidence(contributions.membership), field.evidence)
-        evidence = jnp.where(state.passes < SETTLING_PASSES, field.evidence, evidence)
-        field = field._replace(evidence=evidence)
+        field = lax.cond(
+            state.passes < SETTLING_PASSES, lambda: field, lambda: _with_members(field, members)
+        )
         field = field._replace(counts=fit_counts(prior.places, field))
     summary = summarise(state.population, expected, prior)
     info = VBInfo(elbo + total.elbo, total.atom_voxels, summary)
     return Population(atoms, active, total.observed, field), info
+
+
+def _with_members(field: Field, members: Membership) -> Field:
+    """The levels' new evidence, a condition at a time so that its double precision stays small."""
+
+    def evidence_of(condition: jax.Array) -> jax.Array:
+        own = jax.tree.map(lambda each: each[:, condition], members)
+        # Rounded only after the sum, which then does not depend on how subjects are sharded.
+        return cast(level_evidence(own), field.evidence)
+
+    return field._replace(evidence=lax.map(evidence_of, jnp.arange(len(field.evidence))))
 
 
 def _start_by_threads(data: Data, components: int) -> VBState:

@@ -6,7 +6,7 @@ so their estimates would not be of one quantity. The standard errors still allow
 
 import numpy as np
 
-from ..question._regression import regress
+from ..question._regression import wide_covariance
 from ..question._scores import Estimator, Scores, WideFit, nearest, usual_delay
 from ..statistics import Statistics
 
@@ -19,17 +19,15 @@ def common_delay(fit: WideFit, hrf: str, delays: np.ndarray) -> int:
 
 def least_squares(statistics: Statistics, delay: int) -> np.ndarray:
     """(conditions, voxels) effects."""
-    return regress(statistics, *_unweighted(statistics.energy.shape, delay)).estimate
+    covariance = wide_covariance(
+        statistics.gram[:, delay].astype(float), np.ones(len(statistics.dof))
+    )
+    cross = np.sum(statistics.basis[delay] @ statistics.cross, axis=0, dtype=float)
+    return (covariance @ cross).astype(np.float32)
 
 
 def least_squares_estimator(scores: Scores, estimate: np.ndarray, delay: int) -> Estimator:
     """Gives weighted sums of those effects, with their variances under the scores' noise."""
-    weights, memory, index = _unweighted(scores.noise.shape, delay)
-    return Estimator(
-        scores._replace(estimate=estimate, weights=weights, memory=memory, delay=index)
-    )
-
-
-def _unweighted(shape: tuple[int, ...], delay: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    levels, voxels = shape
-    return np.ones((1, levels)), np.zeros(voxels, int), np.full(voxels, delay)
+    levels, voxels = scores.noise.shape
+    unweighted = scores._replace(weights=np.ones((1, levels)), memory=np.zeros(voxels, int))
+    return Estimator(unweighted._replace(estimate=estimate, delay=np.full(voxels, delay)))

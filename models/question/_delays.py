@@ -63,7 +63,7 @@ def learn_delays(
     unclear = 1 - posterior.sum(axis=0)
     mean = delays @ posterior + unclear * centre
     posterior += _prior(delays, centre, spread).astype(np.float32)[:, None] * unclear
-    return Delays(mean, np.maximum(posterior, 0).astype(np.float16))
+    return Delays(mean, np.maximum(posterior, 0, out=posterior))
 
 
 def _prior(delays: np.ndarray, centre: float, spread: float) -> np.ndarray:

@@ -99,7 +99,7 @@ def fit_wide(
     level_variance = _level_variance(fit, weights) if free_levels else np.ones(levels)
     weights /= level_variance
     best, _ = fit_noise(fit.residual, fit.dof, weights)
-    chance = np.ones((1, voxels), np.float16)
+    chance = np.ones((1, voxels), np.float32)
     if len(delays) > 1:
         explained, whole = explained_by_delay(statistics, weights, best)
         dof = float(statistics.dof.sum())

@@ -1,9 +1,12 @@
 """``fit_group``: check, reduce, infer and summarise."""
 
+import dataclasses
+import functools
 import numbers
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
 import jax
@@ -13,11 +16,12 @@ import xarray as xr
 
 from ..._fit import contrast_weights
 from ..._job import Job
-from ..._methods import MCMC, SVI, Method, require_method
+from ..._methods import MCMC, SVI, VB, Method, require_method
 from ..._resuming import refusing_bad_checkpoints
 from ...inference._progress import progress_bar
 from ...inference.group._voxels import Moments
 from ...inference.group.shards import Shards
+from ...models._threads import one_blas_thread
 from ...results import Result, background_group
 from ...results._expressions import Contrast, spelt_out
 from ...results._subjects import cluster_subjects, select_within_subjects
@@ -128,14 +132,33 @@ def fit_cohort(
         reduced = reduce_cohort(cohort, model, job, shards, keep)
         for name, text in expressions.items():
             require_answerable(reduced.scores, design, weights[name], text)
-        posterior = infer(reduced, model, method, job, shards)
-    population = ask_conditions(cohort, reduced.scores, design, model, method, job)
+        posterior, population = _fit_both_levels(
+            lambda: infer(reduced, model, method, job, shards),
+            functools.partial(ask_conditions, cohort, reduced.scores, design, model, method),
+            method,
+            job,
+        )
     result = _assemble(cohort, reduced, posterior, population, job, subject_clusters)
     result.warnings = (*result.warnings, *_doubts(cohort, reduced, model, method, posterior))
     result.settings = {"model": model._describe(), "method": method._describe()} | result.settings
     for name in progress_bar(expressions, "Contrasts", disable=not (job.progress and expressions)):
         result.contrast(expressions[name], name)
     return result
+
+
+def _fit_both_levels(
+    fit_subjects: Callable[[], Posterior], ask: Callable[[Job], Found], method: Method, job: Job
+) -> tuple[Posterior, Found]:
+    """The subjects' posterior and the population's, which do not depend on each other.
+
+    VB leaves a core idle while it traces and between its passes, and its population is quick.
+    """
+    if not isinstance(method, VB) or jax.process_count() > 1:
+        return fit_subjects(), ask(job)
+    # Limited once around both: two threads' limits would not be lifted in order.
+    with one_blas_thread(), ThreadPoolExecutor(1) as background:
+        asking = background.submit(ask, dataclasses.replace(job, progress=False))
+        return fit_subjects(), asking.result()
 
 
 def _require_settings(model: Group, method: Method) -> None:
@@ -166,11 +189,11 @@ def _bytes_needed(cohort: Cohort, model: Group, method: Method, shards: Shards) 
     """The fit's memory, from typical sizes: 9 levels and rank 7."""
     conditions = len(cohort.conditions)
     maps = conditions**2 + 4 * conditions + 3
+    delays = model.importance_samples or model.delay_points
     statistics = 9 * (1 + 7 * conditions)
     if isinstance(method, MCMC):
-        held = statistics + 6 * method.chains * maps
+        held = statistics + method.chains * (6 * maps + delays)
     else:
-        delays = model.importance_samples or model.delay_points
         held = 0 if isinstance(method, SVI) else statistics + 2 * (maps + delays * conditions)
     scores = 10 + 3 * conditions + _SHARED_NOISE_MAPS * (model.shared_noise and conditions > 1)
     floats = cohort.space.size * ((2 * maps + scores) * len(cohort) + held * shards.places)

@@ -95,8 +95,7 @@ class _Read(NamedTuple):
     digest: _Digest
     scores: xr.Dataset
     statistics: Callable[[], Statistics]
-    design: xr.Dataset
-    background: np.ndarray | None
+    shown: Any  # of the first subject only, the design and the mean image
     notes: tuple[str, list[str]]  # the units, and warnings
 
 
@@ -128,7 +127,8 @@ def reduce_cohort(
         statistics = _weighted(statistics, level_variance, model.likelihood_weight)
         digest = _Digest(survey, _observed(statistics), gram, np.array(len(statistics.dof)))
         notes = study.units, [*study.warnings, *design_warnings(study, typical)]
-        return _Read(digest, scores, keep(statistics), design, study.mean, notes)
+        shown = (design, study.mean) if index == shards.own[0] else None
+        return _Read(digest, scores, keep(statistics), shown, notes)
 
     # Much of a subject's work takes one core, so another's is done beside it.
     at_once = 2 if cohort._has_room_for(2) else 1
@@ -140,7 +140,8 @@ def reduce_cohort(
     )
     digest = shards.gather(_stack([one.digest for one in own]))
     notes = [note for part in shards.share([one.notes for one in own]) for note in part]
-    own[0].design["gram"].values[:] = digest.gram.sum(axis=0)
+    design, background = own[0].shown
+    design["gram"].values[:] = digest.gram.sum(axis=0)
     prior, start = _choose_prior(model, digest.survey, nodes, graph.neighbours)
     scores = gather_scores([one.scores for one in own], shards)
     blocks, start, summed = _lay_out(scores, graph, prior, start, model.likelihood_weight)
@@ -150,11 +151,11 @@ def reduce_cohort(
         Shared(prior, start, basis.astype(np.float32), blocks.neighbours),
         blocks,
         digest.observed,
-        own[0].design,
+        design,
         digest.gram,
         scores,
         traced_places(cohort.space, summed, ()),
-        own[0].background,
+        background,
         _common_units(cohort, [units for units, _ in notes]),
         _merge_warnings(cohort, [warnings for _, warnings in notes]),
     )

@@ -45,7 +45,14 @@ class Spool:
 
 def keep_until_read(statistics: Statistics) -> Callable[[], Statistics]:
     """As :meth:`Spool.keep`, but in memory, which the one reading frees."""
-    return [statistics].pop
+    held = [statistics]
+
+    def read() -> Statistics:
+        if not held:  # An IndexError would pass for the end of the subjects.
+            raise RuntimeError("Statistics that are kept in memory can be read only once.")
+        return held.pop()
+
+    return read
 
 
 class Subjects(Sequence[Subject]):

@@ -12,6 +12,7 @@ from ..._importing import later_imports
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method
 from ...inference._compiling import BRIEF, on_cpu
+from ...inference._precision import at_this_precision
 from ...inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior
 from ...inference.smoothing._padding import pad_target, pad_voxels
@@ -81,7 +82,8 @@ def _fit_responses(
         calibration = None
         if isinstance(model, Spatial) and model.calibrate:
             # Prepared while the sampler compiles, which leaves a core idle
-            calibration = background.submit(_prepare_calibration, problem, target, job.seed)
+            prepare = at_this_precision(_prepare_calibration)
+            calibration = background.submit(prepare, problem, target, job.seed)
         background.submit(later_imports())
         if isinstance(method, MCMC):
             strength = signal_strength(problem.design, problem.statistics)
@@ -135,22 +137,17 @@ def _prepare_calibration(
         problem.series, problem.design.columns, problem.nuisance, problem.partials, seed
     )
     batches, padded = np.split(pad_voxels(coordinates, 0), _BATCHES), pad_target(target)
-    with jax.enable_x64(True):  # the switch is per thread
-        shapes = (problem.prior.rate.shape, batches[0].shape[-1:])
-        blanks = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-        lowered = _calibration.null_variance.lower(batches[0], *blanks, padded)
-        null_variance = lowered.compile(on_cpu(BRIEF))
+    shapes = (problem.prior.rate.shape, batches[0].shape[-1:])
+    blanks = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+    lowered = _calibration.null_variance.lower(batches[0], *blanks, padded)
+    null_variance = at_this_precision(lowered.compile(on_cpu(BRIEF)))
 
     def widen(fit: Fit) -> Fit:
         assert isinstance(fit.posterior, FieldPosterior)
         covariance = fit.posterior.covariance
         typical = np.median(fit.log_precision, axis=(0, 1)), pad_voxels(1 / fit.variance)
-
-        def variance_of(batch: np.ndarray) -> np.ndarray:
-            with jax.enable_x64(True):
-                return np.asarray(null_variance(batch, *typical, padded))[:, :voxels]
-
-        variance = np.mean(side_by_side(variance_of, batches), axis=0)
+        each = side_by_side(lambda own: np.asarray(null_variance(own, *typical, padded)), batches)
+        variance = np.mean(each, axis=0)[:, :voxels]
         factor = _calibration.widening(variance, covariance, target.fields.lattice)
         wider = dataclasses.replace(fit.posterior, covariance=covariance * factor[:, None] * factor)
         return dataclasses.replace(fit, posterior=wider, widening=factor)
