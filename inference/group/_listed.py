@@ -10,16 +10,9 @@ from ...models._threads import side_by_side
 from .._precision import at_this_precision
 
 
-def for_each(
-    function: Any, own: list[tuple[Any, ...]], common: tuple[Any, ...], options: dict[str, Any]
-) -> list[Any]:
-    """A jitted ``function(*own, *common)`` for each subject, side by side, compiled once."""
-    compiled = function.lower(*own[0], *common).compile(options)
-
-    @at_this_precision
-    def finish(arguments: tuple[Any, ...]) -> Any:
-        return jax.block_until_ready(compiled(*arguments, *common))
-
+def for_each(program: Callable[..., Any], own: list[tuple[Any, ...]]) -> list[Any]:
+    """A compiled program's outcome for each subject's arguments, side by side."""
+    finish = at_this_precision(lambda arguments: jax.block_until_ready(program(*arguments)))
     return side_by_side(finish, own)
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,8 +25,6 @@ from .data import Data, Shared, Subject
 from .shards import Shards, identical_programs, per_shard
 
 __all__ = ["Fit", "VBInfo", "VBState", "as_top_level_api", "build_kernel", "init", "run"]
-
-_briefly = functools.partial(jax.jit, compiler_options=BRIEF)
 
 
 class VBState(NamedTuple):
@@ -151,43 +149,59 @@ def _with_members(field: Field, members: Membership) -> Field:
     return field._replace(evidence=lax.map(evidence_of, jnp.arange(len(field.evidence))))
 
 
-def _start_by_threads(data: Data, components: int) -> VBState:
-    """:func:`init`, with the subjects in a list."""
-    start = jax.jit(functools.partial(start_subject, components=components))
-    subjects = for_each(start, [(own,) for own in listed(data.subjects)], (data.shared,), BRIEF)
-    return VBState(subjects, _briefly(_start_population)(data), np.int32(0))
-
-
-def _pass_by_threads(state: VBState, data: Data) -> tuple[VBState, VBInfo]:
-    """The kernel's pass of all conditions together, with subjects spread over the cores.
-
-    Their factors are kept in a list, each in arrays of its own that are updated in place.
-    """
-    before, extent = _look_ahead(state.population, state.passes, data.shared)
-    common = (before[0], None, data.shared, *extent)
-    own = zip(listed(data.subjects), listed(state.subjects), strict=True)
-    subjects, contributions = zip(
-        *for_each(_update_in_place, list(own), common, SMALL), strict=True
-    )
-    passes = np.int32(state.passes) + 1
-    population, info = _briefly(_update_population)(
-        state._replace(subjects=None),
-        stacked(list(contributions)),
-        before,
-        data.shared,
-        None,
-    )
-    return VBState(list(subjects), population, passes), info._replace(
-        elbo=np.asarray(info.elbo)[None]
-    )
-
-
-_update_in_place = jax.jit(update_subject, donate_argnums=1)
-
-
-@_briefly
 def _look_ahead(population: Population, passes: jax.Array, shared: Shared) -> Any:
     return expect(population, shared.prior), _extent(passes, shared)
+
+
+class _ByThreads:
+    """:func:`init` and the kernel's pass of all conditions, with subjects spread over the cores.
+
+    Their factors are kept in a list, each in arrays of its own that are updated in place. Each
+    program compiles while the next is traced, and while the earlier ones run.
+    """
+
+    def __init__(self, data: Data, components: int, pool: Executor) -> None:
+        one, shared, passes = listed(data.subjects)[0], data.shared, np.int32(0)
+
+        def program(jitted: Any, options: dict[str, Any], *arguments: Any) -> tuple[Any, Any]:
+            lowered = jitted.lower(*arguments)
+            compiling = pool.submit(lowered.compile, options)
+            return lambda *values: compiling.result()(*values), lowered.out_info
+
+        start = jax.jit(start_subject, static_argnums=2)
+        self._start, local = program(start, BRIEF, one, shared, components)
+        self._begin, population = program(jax.jit(_start_population), BRIEF, data)
+        self._look, (before, extent) = program(
+            jax.jit(_look_ahead), BRIEF, population, passes, shared
+        )
+        update = jax.jit(update_subject, donate_argnums=1)
+        self._update, (_, given) = program(
+            update, SMALL, one, local, before[0], None, shared, *extent
+        )
+        everyone = jax.tree.map(
+            lambda own: jax.ShapeDtypeStruct((len(data.subjects.dof), *own.shape), own.dtype), given
+        )
+        state = VBState(None, population, passes)
+        self._gather, _ = program(
+            jax.jit(_update_population), BRIEF, state, everyone, before, shared, None
+        )
+
+    def start(self, data: Data) -> VBState:
+        subjects = for_each(self._start, [(own, data.shared) for own in listed(data.subjects)])
+        return VBState(subjects, self._begin(data), np.int32(0))
+
+    def step(self, state: VBState, data: Data) -> tuple[VBState, VBInfo]:
+        before, extent = self._look(state.population, state.passes, data.shared)
+        own = zip(listed(data.subjects), listed(state.subjects), strict=True)
+        updated = for_each(
+            self._update, [(*one, before[0], None, data.shared, *extent) for one in own]
+        )
+        subjects, contributions = map(list, zip(*updated, strict=True))
+        population, info = self._gather(
+            state._replace(subjects=None), stacked(contributions), before, data.shared, None
+        )
+        info = info._replace(elbo=np.asarray(info.elbo)[None])
+        return VBState(subjects, population, np.int32(state.passes) + 1), info
 
 
 def as_top_level_api(data: Data, components: int = 20) -> Any:
@@ -264,10 +278,12 @@ def run(
 
 
 def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable[..., Any]]:
-    """The first state and the compiled pass. The two programs compile side by side."""
+    """The first state and the compiled pass. The programs compile side by side."""
     start, step = _programs(components, mesh, together=True)
     if mesh.size == 1 and suits_one_at_a_time(data.subjects):
-        return _start_by_threads(data, components), _pass_by_threads
+        with ThreadPoolExecutor(2) as pool:
+            programs = _ByThreads(data, components, pool)
+            return programs.start(data), programs.step
     lowered = start.lower(data)
     with ThreadPoolExecutor(1) as background:
         compiling = background.submit(lowered.compile)

@@ -1,5 +1,7 @@
 """Coordinate ascent: its ELBO rises, and is the ELBO of the NumPyro program."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
@@ -99,10 +101,12 @@ class Guide:
 def test_a_pass_by_threads_is_the_kernels_pass():
     problem = tiny_problem(share_places=True)
     data = jax.device_put(tiny_data(problem, tiny_coefficients(problem), LOST, WEIGHT))
-    expected = found = start(data, COMPONENTS)
+    with ThreadPoolExecutor(1) as pool:
+        by_threads = vb._ByThreads(data, COMPONENTS, pool)
+    expected, found = start(data, COMPONENTS), by_threads.start(data)
     for _ in range(10):  # past those in which the sparsity and the ranges are held
         expected, expected_info = together(expected, data)
-        found, info = vb._pass_by_threads(found, data)
+        found, info = by_threads.step(found, data)
     found = found._replace(subjects=stacked(found.subjects))
     leaves = map(jax.tree.leaves, ((found, info), (expected, expected_info)))
     for ours, theirs in zip(*leaves, strict=True):
