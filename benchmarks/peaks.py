@@ -97,17 +97,35 @@ def paper() -> None:
     print_table("The paper's size", ["Figure", "Value"], figures.items())
 
 
+def distances_to_maxima(result: boldjax.Result) -> np.ndarray:
+    """(maps,) mm from each map's highest voxel to its nearest unit."""
+    units, group = result.tables["units"], result.groups["subjects"]
+    maxima = result.space.coordinates[group["observed"].values.argmax(axis=1)]
+    own = (units.loc[units["subject"] == name, list("xyz")] for name in group["subject"].values)
+    return np.array([cdist(found, [at]).min() for found, at in zip(own, maxima, strict=True)])
+
+
+def sizes() -> None:
+    """Whether wider bells would stop the pain maps' units from sitting at the upper size."""
+    maps, mask = data_folder() / "pain/zmaps.nii.gz", data_folder() / "pain/mask.nii.gz"
+
+    def row(largest: float) -> tuple:
+        model = boldjax.Peaks(size_low=20, size_high=largest)
+        result = boldjax.find_peaks(maps, mask=mask, model=model, method=boldjax.MCMC(draws=50))
+        at_bound = float(np.mean(result.tables["units"]["size"] > 0.9 * largest))
+        return largest, at_bound, np.sum(distances_to_maxima(result) <= 8)
+
+    header = ["size_high", "Units within a tenth of it", "Maps with a unit near the maximum"]
+    print_table("Pain, with wider bells", header, map(row, (160.0, 320.0)))
+
+
 def pain() -> None:
     """Both stages on real z maps, with spheres around parts of the pain network as regions."""
     maps, mask = data_folder() / "pain/zmaps.nii.gz", data_folder() / "pain/mask.nii.gz"
     start = time.process_time()
     result = boldjax.find_peaks(maps, mask=mask)
     seconds = time.process_time() - start
-    units, group, space = result.tables["units"], result.groups["subjects"], result.space
-    distances = np.zeros(group.sizes["subject"])
-    for index, name in enumerate(group["subject"].values):
-        maximum = space.coordinates[group["observed"].values[index].argmax()]
-        distances[index] = cdist(units.loc[units["subject"] == name, list("xyz")], [maximum]).min()
+    units, space, distances = result.tables["units"], result.space, distances_to_maxima(result)
     figures = {
         "Maps": len(distances),
         "Units per map": len(units) / len(distances),
@@ -146,4 +164,5 @@ if __name__ == "__main__":
         noise=noise,
         paper=paper,
         pain=pain,
+        sizes=sizes,
     )

@@ -18,6 +18,8 @@ SMALL = LIGHT | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} | dict(
 BRIEF = SMALL | (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
+# Unless asked, XLA leaves half of an AVX-512 register unused.
+WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 def on_cpu(options: dict[str, Any]) -> dict[str, Any] | None:

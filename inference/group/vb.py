@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._compiling import BRIEF, LIGHT, SMALL, on_cpu
+from .._compiling import BRIEF, LIGHT, SMALL, WIDE, on_cpu
 from .._progress import progress_bar
 from ._listed import for_each, listed, stacked
 from ._local import Contribution, Expected, Local, replace_rows, start_subject, update_subject
@@ -176,7 +176,7 @@ class _ByThreads:
         )
         update = jax.jit(update_subject, donate_argnums=1)
         self._update, (_, given) = program(
-            update, SMALL, one, local, before[0], None, shared, *extent
+            update, SMALL | WIDE, one, local, before[0], None, shared, *extent
         )
         everyone = jax.tree.map(
             lambda own: jax.ShapeDtypeStruct((len(data.subjects.dof), *own.shape), own.dtype), given
@@ -296,7 +296,7 @@ def _programs(components: int, mesh: Mesh, *, together: bool) -> tuple[Any, Any]
     by_subject, common = (NamedSharding(mesh, PartitionSpec(*at)) for at in (mesh.axis_names, ()))
     layout = VBState._make((by_subject, common, common))
     # Optimised as the threads' programs are, so that both round alike.
-    jit = functools.partial(jax.jit, compiler_options=on_cpu(LIGHT))
+    jit = functools.partial(jax.jit, compiler_options=on_cpu(LIGHT | WIDE))
     start = jit(functools.partial(init, components=components, mesh=mesh), out_shardings=layout)
     step = jit(
         build_kernel(mesh, together=together),

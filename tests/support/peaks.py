@@ -33,6 +33,7 @@ def assert_lowers_for_cuda(step):
     assert "stablehlo.while" in text
     assert "callback" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    return text
 
 
 def image(values, affine=None, path=None):

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 from support.group import COMPONENTS, tiny_coefficients, tiny_data, tiny_problem
 
+from boldjax._analyses.group.spool import keep_until_read
 from boldjax.inference import _gamma
 from boldjax.inference.group import _conjugate, gibbs, svi, vb
 from boldjax.inference.group.data import _deal_strongest_first, deal_blocks
@@ -148,3 +149,10 @@ def test_the_blackjax_algorithm_takes_the_kernels_step(method):
         arguments = (key, state, data) if method is gibbs else (state, data)
         _, expected = jax.jit(method.build_kernel())(*arguments)
     np.testing.assert_allclose(info.atom_voxels, expected.atom_voxels)
+
+
+def test_statistics_kept_in_memory_refuse_a_second_reading():
+    read = keep_until_read("statistics")
+    assert read() == "statistics"
+    with pytest.raises(RuntimeError, match="only once"):
+        read()

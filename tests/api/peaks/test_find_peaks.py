@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
-from support.peaks import image
+from support.peaks import assert_lowers_for_cuda, image
 
 import boldjax
 from boldjax._cli.main import main
+from boldjax.inference.peaks import _growth
 from boldjax.inference.peaks._growth import run_until_roomy
 from boldjax.inference.peaks._padding import pad
 from boldjax.inference.peaks.target import build_target
@@ -141,3 +142,17 @@ def test_a_run_that_fills_its_arrays_is_repeated_in_larger_ones(tmp_path, monkey
         assert room == 4
         assert not chains.trace["filled"].any()
     assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_the_whole_sweep_lowers_for_cuda_without_the_mark_for_a_cpu(monkeypatch):
+    def lower(sampler, data, **_):
+        def sweep(key):
+            return sampler.step(key, sampler.init(key, data), data)
+
+        data = jax.device_put(data)
+        assert "xla_cpu_small_call" not in assert_lowers_for_cuda(sweep)
+        raise StopIteration
+
+    monkeypatch.setattr(_growth, "run_chains", lower)
+    with pytest.raises(StopIteration):
+        boldjax.find_peaks(image(np.random.default_rng(0).normal(size=(20, 20, 20))))
