@@ -17,8 +17,12 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Standard normal draws, made in a loop of their own, which XLA can vectorise."""
-    return lax.optimization_barrier(_random.normal(key, shape))
+    """Standard normal draws, made in a loop of their own, which XLA can vectorise.
+
+    It fuses across an optimisation barrier, but not across a branch, even one always taken.
+    """
+    drawn, unused = lambda: _random.normal(key, shape), lambda: jnp.zeros(shape, jnp.float32)
+    return lax.cond(_random.uniform(key) > 0, drawn, unused)
 
 
 def transform(matrix: jax.Array, vectors: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ from .._colouring import padded_size
 from ..runner import Chains
 from . import spatial, spatiotemporal, temporal
 from ._fields import FieldPrior
-from ._solver import Blocks
+from ._solver import BUNDLE, Blocks
 
 _BLOCKS_PER_STEP = 64
 _FEWEST_VOXELS = 64
@@ -86,8 +86,11 @@ def _pad_lattice(lattice: Lattice) -> Lattice:
 def _pad_blocks(blocks: Blocks) -> Blocks:
     count = len(blocks.roughness)
     extra = -(count + 1) % _BLOCKS_PER_STEP
+    most_bundles = padded_voxels(len(blocks.label)) // BUNDLE + count + 1 + extra
+    spare = most_bundles - blocks.bundles.shape[1]
     return Blocks(
         pad_voxels(blocks.label, count),
         np.pad(blocks.modes, (0, extra)),
         np.pad(blocks.roughness, (0, extra), constant_values=1),
+        np.pad(blocks.bundles, ((0, 0), (0, spare)), constant_values=-1),
     )

@@ -21,6 +21,8 @@ _TOLERANCE = 1e-2  # squared error of all values together, in posterior variance
 _MOST_BLOCKS = 512
 _LEAST_BLOCK_SIZE = 8
 _FOLDS = 8
+BUNDLE = 8  # voxels
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Blocks(NamedTuple):
@@ -30,11 +32,13 @@ class Blocks(NamedTuple):
         label: (voxels,) each voxel's block; the last block holds those that belong to none.
         modes: (blocks, modes) the eigenvectors, of unit norm as fields on the voxels.
         roughness: (modes,) their eigenvalues.
+        bundles: (BUNDLE, bundles) a few voxels of one block in each column, padded with −1.
     """
 
     label: Any
     modes: Any
     roughness: Any
+    bundles: Any
 
 
 def build_blocks(lattice: Lattice) -> Blocks:
@@ -62,7 +66,16 @@ def build_blocks(lattice: Lattice) -> Blocks:
     norm = np.sqrt(np.bincount(label)[: len(seeds)])
     roughness, modes = np.linalg.eigh((np.diag(shared.sum(0)) - shared) / np.outer(norm, norm))
     modes = np.vstack([modes / norm[:, None], np.zeros(len(seeds))])
-    return Blocks(label.astype(np.int32), np.float32(modes), np.float32(np.maximum(roughness, 0)))
+    spectrum = np.float32(modes), np.float32(np.maximum(roughness, 0))
+    return Blocks(label.astype(np.int32), *spectrum, _bundle(label))
+
+
+def _bundle(label: np.ndarray) -> np.ndarray:
+    order, sizes = np.argsort(label, kind="stable"), np.bincount(label)
+    gaps = -sizes % BUNDLE
+    slots = np.full(len(label) + gaps.sum(), -1, np.int32)
+    slots[np.arange(len(label)) + (np.cumsum(gaps) - gaps)[label[order]]] = order
+    return np.ascontiguousarray(slots.reshape(-1, BUNDLE).T)
 
 
 def diagonalise(gram: jax.Array, stiffness: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -119,15 +132,13 @@ class System(NamedTuple):
         return image + self.lattice.laplacian(values)
 
     def _precondition(self, residual: jax.Array) -> jax.Array:
-        label, modes, _ = self.blocks
+        label, modes = self.blocks[:2]
         # Field by field: a CPU's matrix product spends longer on packing the modes than on these.
         smooth = lax.map(
             lambda own: product(modes, product(own[0], modes) * own[1]),
             (_block_sums(residual, self.blocks), self.coarse),
         ).at[:, label]
-        return self.fine * residual + smooth.get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        return self.fine * residual + smooth.get(**_UNCHECKED)
 
 
 def build_system(
@@ -161,8 +172,15 @@ def build_system(
 
 
 def _block_sums(values: jax.Array, blocks: Blocks) -> jax.Array:
-    sums = jnp.zeros((len(values), len(blocks.modes)), values.dtype).at[:, blocks.label]
-    return sums.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    """By way of the bundles, since a scatter costs several times as much as a gather."""
+    rows = jnp.maximum(blocks.bundles, 0)
+    first, *rest = (
+        jnp.where(bundled >= 0, jnp.asarray(values).at[:, row].get(**_UNCHECKED), 0)
+        for bundled, row in zip(blocks.bundles, rows, strict=True)
+    )
+    owner = jnp.asarray(blocks.label).at[rows[0]].get(**_UNCHECKED)
+    sums = jnp.zeros((len(values), len(blocks.modes)), values.dtype)
+    return sums.at[:, owner].add(sum(rest, first), **_UNCHECKED)
 
 
 def _inner(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ from ...inference._compiling import BRIEF, on_cpu
 from ...inference._precision import at_this_precision
 from ...inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior
-from ...inference.smoothing._padding import pad_target, pad_voxels
+from ...inference.smoothing._padding import pad_target, pad_voxels, padded_voxels
 from ...inference.smoothing._traces import signal_strength
 from ...models._threads import side_by_side
 from ...models.smoothing._decorrelation import decorrelating_matrix, in_conditions
@@ -133,14 +133,16 @@ def _prepare_calibration(
             "If the noise is smooth in space, they are too small."
         )
         return lambda fit: dataclasses.replace(fit, warnings=(*fit.warnings, note))
+    # Compiled first, which takes no GIL from the sampler's tracing
+    padded, size = pad_target(target), padded_voxels(voxels)
+    batch = jax.ShapeDtypeStruct((_calibration.DESIGNS // _BATCHES, conditions, size), np.float32)
+    blanks = [jax.ShapeDtypeStruct(shape, float) for shape in (problem.prior.rate.shape, (size,))]
+    lowered = _calibration.null_variance.lower(batch, *blanks, padded)
+    null_variance = at_this_precision(lowered.compile(on_cpu(BRIEF)))
     coordinates = _calibration.null_coordinates(
         problem.series, problem.design.columns, problem.nuisance, problem.partials, seed
     )
-    batches, padded = np.split(pad_voxels(coordinates, 0), _BATCHES), pad_target(target)
-    shapes = (problem.prior.rate.shape, batches[0].shape[-1:])
-    blanks = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-    lowered = _calibration.null_variance.lower(batches[0], *blanks, padded)
-    null_variance = at_this_precision(lowered.compile(on_cpu(BRIEF)))
+    batches = np.split(pad_voxels(coordinates, 0), _BATCHES)
 
     def widen(fit: Fit) -> Fit:
         assert isinstance(fit.posterior, FieldPosterior)
