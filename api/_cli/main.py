@@ -11,7 +11,7 @@ from typing import NoReturn
 from ..study import InputError
 from .backend import prepare_jax
 
-_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 # Each module has a one-line docstring, ``add_arguments(parser)`` and ``run(arguments)``.
 _COMMANDS = (
     "demo",

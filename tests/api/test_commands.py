@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import sys
+import threading
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from support.results import ball, contents, file_size_limit, made_up_result
 import boldjax
 from boldjax._cli.main import main
 from boldjax._cli.output import add_output_arguments, write_result
+from boldjax._importing import later_imports, needing_later
 from boldjax.inference.checkpoint import Checkpoint
 from boldjax.study import InputError
 
@@ -200,3 +203,15 @@ def test_a_users_folder_with_the_checkpoints_name_is_left_alone(tmp_path):
 def test_resume_without_a_checkpoint_says_so_and_fits(tmp_path, capsys):
     run(tmp_path / "out", lambda path: RESULT, "--resume")
     assert "no checkpoint" in capsys.readouterr().err
+
+
+def test_imports_for_later_are_made_by_any_thread_and_may_fail(tmp_path, monkeypatch):
+    (tmp_path / "needed_for_saving.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    with needing_later("not_installed_anywhere", "needed_for_saving"):
+        importing = threading.Thread(target=later_imports())
+    later_imports()()
+    assert "needed_for_saving" not in sys.modules
+    importing.start()
+    importing.join()
+    assert sys.modules.pop("needed_for_saving").__name__ == "needed_for_saving"

@@ -21,7 +21,7 @@ from support.smoothing import (
 )
 
 import boldjax
-from boldjax.inference.smoothing import _solver, svi, temporal
+from boldjax.inference.smoothing import _padding, _solver, svi, temporal
 from boldjax.inference.smoothing._evidence import Evidence
 from boldjax.models.smoothing import program
 from boldjax.models.smoothing.autoregression import estimate_partials, whiten
@@ -147,6 +147,17 @@ def test_the_default_prior_does_not_depend_on_units(model):
         own *= np.where(design.independent, prior.scale[0] ** 2, 1) * regressor_unit**2
         variances.append(np.append(own, prior.noise_rate) / data_unit**2)
     np.testing.assert_allclose(*variances, rtol=1e-6)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.7, 1.0])
+def test_sums_by_way_of_bundles_are_the_blocks_sums_also_when_padded(share):
+    generator = np.random.default_rng(0)
+    lattice = build_lattice(grid_graph(generator.random((70, 70)) < share).neighbours)
+    blocks, values = _solver.build_blocks(lattice), generator.normal(size=(2, lattice.size))
+    padded = _padding._pad_blocks(blocks), _padding.pad_voxels(values, 0)
+    for own, spread in ((blocks, values), padded):
+        expected = [np.bincount(blocks.label, row, len(own.modes)) for row in values]
+        np.testing.assert_allclose(_solver._block_sums(spread, own), expected, atol=1e-5)
 
 
 def test_the_solver_needs_few_iterations_however_strong_the_smoothing():
