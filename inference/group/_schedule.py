@@ -39,11 +39,11 @@ class Schedule:
     def blocks(self, elbo: Sequence[float]) -> int:
         """How many the next pass visits. Until their first visit, voxels are inactive."""
         start, done = self.shared.start, len(elbo)
-        if start.other_share < _NEGLIGIBLE_SHARE:
-            others_join = any(self._has_settled(elbo[:end]) for end in range(done + 1))
-        else:  # a sparsity learnt without the weak responses would leave no room for them
-            others_join = done >= SETTLING_PASSES
-        if start.leading_blocks is None or others_join or done + 1 >= self.iterations:
+        # Even a few passes without the weak responses empty their components, for good.
+        if start.leading_blocks is None or start.other_share >= _NEGLIGIBLE_SHARE:
+            return len(self.shared.neighbours)
+        has_settled = any(self._has_settled(elbo[:end]) for end in range(done + 1))
+        if has_settled or done + 1 >= self.iterations:
             return len(self.shared.neighbours)
         return int(start.leading_blocks)
 

@@ -229,7 +229,8 @@ def run(
     """Ascend until the ELBO settles.
 
     All conditions move together, at a cost linear in their number. If that ever lowers the ELBO,
-    they take turns from then on. The first passes visit only the start's ``leading_blocks``.
+    they take turns from then on. Until the ELBO settles, only the start's ``leading_blocks`` are
+    visited, if its ``other_share`` is small.
 
     Args:
         data: On the host, with this process's subjects stacked in ``shards.places`` places.

@@ -131,8 +131,8 @@ def test_a_block_that_is_not_yet_visited_counts_as_inactive_and_joins_without_a_
 
 @pytest.mark.parametrize(
     ("other_share", "iterations", "expected"),
-    [(0.5, 99, 5 * [1] + 7 * [2]), (0.01, 99, 12 * [1] + [2]), (0.01, 3, [1, 1, 2])],
-    ids=["weak-responses-join-early", "empty-voxels-join-last", "the-last-pass-is-whole"],
+    [(0.5, 99, 12 * [2]), (0.01, 99, 12 * [1] + [2]), (0.01, 3, [1, 1, 2])],
+    ids=["weak-responses-are-never-left-out", "empty-voxels-join-last", "the-last-pass-is-whole"],
 )
 def test_an_ascent_never_ends_before_it_has_visited_every_block(other_share, iterations, expected):
     problem = tiny_problem(share_places=True)

@@ -154,6 +154,7 @@ def test_sums_by_way_of_bundles_are_the_blocks_sums_also_when_padded(share):
     generator = np.random.default_rng(0)
     lattice = build_lattice(grid_graph(generator.random((70, 70)) < share).neighbours)
     blocks, values = _solver.build_blocks(lattice), generator.normal(size=(2, lattice.size))
+    values = np.float32(values)
     padded = _padding._pad_blocks(blocks), _padding.pad_voxels(values, 0)
     for own, spread in ((blocks, values), padded):
         expected = [np.bincount(blocks.label, row, len(own.modes)) for row in values]
