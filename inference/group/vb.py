@@ -165,7 +165,7 @@ class _ByThreads:
 
         def program(jitted: Any, options: dict[str, Any], *arguments: Any) -> tuple[Any, Any]:
             lowered = jitted.lower(*arguments)
-            compiling = pool.submit(lowered.compile, options)
+            compiling = pool.submit(lowered.compile, options | WIDE)
             return lambda *values: compiling.result()(*values), lowered.out_info
 
         start = jax.jit(start_subject, static_argnums=2)
@@ -176,7 +176,7 @@ class _ByThreads:
         )
         update = jax.jit(update_subject, donate_argnums=1)
         self._update, (_, given) = program(
-            update, SMALL | WIDE, one, local, before[0], None, shared, *extent
+            update, SMALL, one, local, before[0], None, shared, *extent
         )
         everyone = jax.tree.map(
             lambda own: jax.ShapeDtypeStruct((len(data.subjects.dof), *own.shape), own.dtype), given
