@@ -55,7 +55,7 @@ def test_the_matrix_products_that_are_left_to_the_faulty_library_are_right(shape
 @pytest.mark.skipif(jaxlib.__version__ != "0.10.2", reason="only this release is given options")
 def test_a_callers_own_programs_are_compiled_as_before(monkeypatch):
     monkeypatch.setattr(models._miscompiling, "_PACKAGE", str(Path(models.__file__).parent))
-    monkeypatch.setattr(models._miscompiling, "_NO_FUSIONS", ("no_such_option", ""))
+    monkeypatch.setattr(models._miscompiling, "NO_FUSIONS", ("no_such_option", ""))
     assert jax.jit(lambda x: x + 1)(1) == 2
     with pytest.raises(Exception, match="no_such_option"):
         jax.jit(as_our_code("lambda x: x + 1"))(1)
