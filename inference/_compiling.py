@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -18,6 +19,8 @@ SMALL = LIGHT | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} | dict(
 BRIEF = SMALL | (
     {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 )
+# For a few operations on a few hundred numbers, in a third of that time again
+TINY = BRIEF | {"xla_backend_optimization_level": 0}
 # Unless asked, XLA leaves half of an AVX-512 register unused.
 WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
@@ -25,6 +28,30 @@ WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 def on_cpu(options: dict[str, Any]) -> dict[str, Any] | None:
     """The compiler's options, unless the device is another."""
     return options if jax.default_backend() == "cpu" else None
+
+
+class Compiling:
+    """A jitted function, traced now and compiled by a pool's thread. A call waits for that.
+
+    Args:
+        pool: Where to compile.
+        options: The compiler's, if the device is a CPU.
+        jitted: The function.
+        *arguments: Its arguments or their shapes. Calls leave the static ones out.
+
+    Attributes:
+        shapes: Of what it returns, from which the next function can be traced meanwhile.
+    """
+
+    def __init__(
+        self, pool: Executor, options: dict[str, Any], jitted: Any, *arguments: Any
+    ) -> None:
+        lowered = jitted.lower(*arguments)
+        self.shapes = lowered.out_info
+        self._compiled = pool.submit(lowered.compile, on_cpu(options))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled.result()(*arguments)
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..models._threads import usable_cores
-from ._compiling import BRIEF, SMALL, on_cpu
+from ._compiling import BRIEF, SMALL, TINY, Compiling, on_cpu
 from ._precision import at_this_precision
 from ._progress import progress_bar
 from .checkpoint import Checkpoint, fingerprint
@@ -147,31 +147,31 @@ def run_chains(
     """
     data = jax.device_put(data)
     key = jax.eval_shape(jax.random.key, 0)
-    start = jax.jit(_start, static_argnums=0).lower(sampler, key, data)
     with ThreadPoolExecutor(1) as background:
-        compiling = background.submit(start.compile, on_cpu(BRIEF) if small_operations else None)
+        options, jitted = BRIEF if small_operations else {}, jax.jit(_start, static_argnums=0)
+        start = Compiling(background, options, jitted, sampler, key, data)
         seeding = background.submit(at_this_precision(_chain_keys), seed, chains)
-        snapshot = _sweep.eval_shape(sampler, key, start.out_info, data)[2].snapshot
+        snapshot = _sweep.eval_shape(sampler, key, start.shapes, data)[2].snapshot
         snapshot_bytes = chains * sum(leaf.size * leaf.dtype.itemsize for leaf in snapshot.values())
         plan = _Plan(warmup, draws, block, max(1, memory_budget // max(1, snapshot_bytes)))
         counters = [np.int32(0)] * 4
         work = (warmup + draws) * sum(leaf.size for leaf in jax.tree.leaves(data))
         options = BRIEF if work < _BRIEF_WORK else SMALL
         advance = _run_block.lower(
-            sampler, plan.block, plan.slots, key, start.out_info, data, *counters
+            sampler, plan.block, plan.slots, key, start.shapes, data, *counters
         ).compile(on_cpu(options) if small_operations else None)
-        initial, keys = compiling.result(), seeding.result()
+        keys = seeding.result()
 
     store = None
     if checkpoint is not None:
         # The data alone tell neither two kernels apart, nor two truncations of one.
-        kernel = sampler.step.__module__, [leaf.shape for leaf in jax.tree.leaves(start.out_info)]
+        kernel = sampler.step.__module__, [leaf.shape for leaf in jax.tree.leaves(start.shapes)]
         store = Checkpoint(checkpoint, fingerprint(data, kernel, seed, chains, plan, max_draws))
     saved = store.load() if store else None
     if saved is None:
-        running = [_Chain(initial(key, data)) for key in keys]
+        running = [_Chain(start(key, data)) for key in keys]
     else:
-        running = [_restore(chain, start.out_info) for chain in saved["chains"]]
+        running = [_restore(chain, start.shapes) for chain in saved["chains"]]
 
     label = progress if isinstance(progress, str) else "Sampling"
     done = sum(chain.sweeps for chain in running)
@@ -191,7 +191,7 @@ def run_chains(
 
 def _chain_keys(seed: int, chains: int) -> list[jax.Array]:
     """By one program: operation by operation, they would compile four."""
-    make = _chain_key.lower(np.int64(seed), np.uint32(0)).compile(on_cpu(BRIEF))
+    make = _chain_key.lower(np.int64(seed), np.uint32(0)).compile(on_cpu(TINY))
     return [make(np.int64(seed), np.uint32(chain)) for chain in range(chains)]
 
 

@@ -15,6 +15,7 @@ from ._voxels import (
     cast,
     einsum,
     noise_posterior,
+    noise_terms,
     normalise,
     slab_log_ratio,
     weigh_slab,
@@ -148,8 +149,9 @@ def draw_noise(
     effect, (memory_key, variance_key) = _effects(values, component), _random.split(key)
     statistics = Statistics(block.energy, block.cross, block.gram, shared.basis, block.dof)
     residual = residual_energy(statistics, effect, delay)
-    logits, shape, scale = noise_posterior(residual, block.dof, shared.prior)
+    terms = noise_terms(block.dof, shared.prior)
+    logits, scale = noise_posterior(residual, terms)
     index = _random.categorical(memory_key, logits)
     scale = jnp.take_along_axis(scale, index[None], axis=0)[0]
-    variance = scale / _random.many_gammas(variance_key, shape, scale.shape)
-    return variance, cast(shared.prior.memory, scale)[index], scale / (shape - 1)
+    variance = scale / _random.many_gammas(variance_key, terms.shape, scale.shape)
+    return variance, terms.memory[index], scale / (terms.shape - 1)

@@ -4,11 +4,13 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import special
 
 from ...models.group.prior import SparsityGrid
 from .. import _gamma, _random
+from .._algebra import product
 
 _FAR_TAIL = 4.0  # standard deviations beyond which the normal CDF is not inverted directly
 _MILLS_TERMS = 12
@@ -16,14 +18,18 @@ _MILLS_TERMS = 12
 
 def _stick_parameters(counts: jax.Array, concentration: jax.Array) -> jax.Array:
     """(2, ..., options − 1) Beta parameters of each break; the last option takes what is left."""
-    later = lax.cumsum(counts, counts.ndim - 1, reverse=True)[..., 1:]
+    later = product(counts, _comes_after(counts.shape[-1], counts))
     return jnp.stack([1 + counts[..., :-1], concentration + later])
 
 
 def _log_weights(log_taken: jax.Array, log_left: jax.Array) -> jax.Array:
-    zero = jnp.zeros((*log_taken.shape[:-1], 1), log_taken.dtype)
-    before = jnp.concatenate([zero, jnp.cumsum(log_left, axis=-1)], axis=-1)
-    return before + jnp.concatenate([log_taken, zero], axis=-1)
+    before = product(log_left, _comes_after(log_left.shape[-1] + 1, log_left).T)
+    return before + jnp.concatenate([log_taken, jnp.zeros_like(before[..., :1])], axis=-1)
+
+
+def _comes_after(options: int, like: jax.Array) -> jax.Array:
+    """(options, breaks) ones. A product with it is one kernel; a cumulative sum is five."""
+    return jnp.asarray(np.tri(options, options - 1, -1), like.dtype)
 
 
 def expect_sticks(counts: jax.Array, concentration: jax.Array) -> tuple[jax.Array, jax.Array]:

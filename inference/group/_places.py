@@ -42,13 +42,15 @@ def level_evidence(members: Membership, weights: jax.Array | None = None) -> jax
     return gain - einsum("s,s...l,s...v->...lv", weights, members.log_partition, members.observed)
 
 
-def range_logits(
-    places: Places, levels: jax.Array, active: jax.Array, observed: jax.Array
-) -> jax.Array:
-    """(..., ranges) log p(range, γ), given (..., levels, voxels) probabilities of the levels."""
-    on, seen = (einsum("...lv,...v->...l", levels, one) for one in (active, observed))
-    gain = einsum("rl,...l->...r", places.sparsity, on)
-    return places.range_log_prior + gain - einsum("rl,...l->...r", places.log_partition, seen)
+def count_by_level(levels: jax.Array, *indicators: jax.Array) -> tuple[jax.Array, ...]:
+    """(..., levels) sums of each (..., voxels) array, by (..., levels, voxels) probabilities."""
+    return tuple(einsum("...lv,...v->...l", levels, one) for one in indicators)
+
+
+def range_logits(places: Places, active: jax.Array, observed: jax.Array) -> jax.Array:
+    """(..., ranges) log p(range, γ), given (..., levels) numbers of voxels."""
+    gain = einsum("rl,...l->...r", places.sparsity, active)
+    return places.range_log_prior + gain - einsum("rl,...l->...r", places.log_partition, observed)
 
 
 def mean_sparsity(weight: jax.Array, sparsity: jax.Array) -> jax.Array:
@@ -107,7 +109,7 @@ def draw_places(
     start = (log_weight, jnp.zeros(len(has_data), jnp.int32))
     log_weight, level = lax.fori_loop(0, _DRAW_TURNS, turn, start)
     levels = jax.nn.one_hot(level, len(log_weight), dtype=active.dtype, axis=0)
-    logits = range_logits(places, levels, active, observed)
+    logits = range_logits(places, *count_by_level(levels, active, observed))
     return log_weight, jnp.argmax(logits + _random.gumbel(keys[-1], logits.shape), axis=1)
 
 
@@ -168,15 +170,15 @@ def expect_levels(places: Places, field: Field) -> tuple[jax.Array, jax.Array]:
 
 
 def update_range(
-    places: Places, levels: jax.Array, active: jax.Array, observed: jax.Array, old: jax.Array,
+    places: Places, active: jax.Array, observed: jax.Array, old: jax.Array,
     is_free: jax.Array | bool,
-) -> tuple[jax.Array, Membership, jax.Array]:  # fmt: skip
+) -> tuple[jax.Array, tuple[jax.Array, ...], jax.Array]:  # fmt: skip
     """Set one subject's (conditions, ranges) q(range), or unless ``is_free`` keep the ``old``.
 
-    Also return the subject's membership, and the ELBO's terms in d and the range.
+    The voxels come as (conditions, levels) numbers. Also return the tables of the subject's
+    :class:`Membership`, and the (conditions,) terms of the ELBO in d and the range.
     """
-    logits = range_logits(places, levels, active, observed)
+    logits = range_logits(places, active, observed)
     ranges = jnp.where(is_free, jax.nn.softmax(logits), old)
     tables = (einsum("pr,rl->pl", ranges, one) for one in (places.sparsity, places.log_partition))
-    elbo = jnp.sum(ranges * logits + special.entr(ranges), axis=1)
-    return ranges, Membership(active, observed, *tables), jnp.sum(jnp.max(observed, axis=1) * elbo)
+    return ranges, tuple(tables), jnp.sum(ranges * logits + special.entr(ranges), axis=1)

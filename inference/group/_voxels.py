@@ -60,6 +60,24 @@ class Slab(NamedTuple):
     square: jax.Array
 
 
+class NoiseTerms(NamedTuple):
+    """What the noise's posterior has in common in all of a subject's voxels.
+
+    Attributes:
+        memory: (memories,) α.
+        weights: (levels, memories) 2^(αm).
+        shape: Of the inverse gamma distribution of ψ.
+        prior_scale: Its scale before the data.
+        constant: (memories,) the part of log p(residuals, α) that the residuals do not change.
+    """
+
+    memory: jax.Array
+    weights: jax.Array
+    shape: jax.Array
+    prior_scale: jax.Array
+    constant: jax.Array
+
+
 def quadratic_row(
     block: Subject, precision: jax.Array, basis: jax.Array, condition: jax.Array | int
 ) -> tuple[jax.Array, jax.Array]:
@@ -74,28 +92,28 @@ def explained(effect: jax.Array, information: jax.Array, among: jax.Array) -> ja
     return functools.reduce(jnp.add, terms)
 
 
-def noise_posterior(
-    residual: jax.Array, dof: jax.Array, prior: Prior
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+def noise_terms(dof: jax.Array, prior: Prior) -> NoiseTerms:
+    """For a subject's (levels,) degrees of freedom, and in their precision."""
+    memory, levels = jnp.asarray(prior.memory, float), jnp.asarray(dof, float)
+    weights = level_precision(memory, len(dof))
+    shape = prior.variance_shape + jnp.sum(levels) / 2
+    constant = (
+        prior.memory_log_prior
+        + jnp.sum(levels[:, None] * jnp.log(weights / (2 * math.pi)), axis=0) / 2
+        + prior.variance_shape * jnp.log(prior.variance_scale)
+        + jnp.diff(log_gamma(jnp.stack([prior.variance_shape, shape])))
+    )
+    return cast(NoiseTerms(memory, weights, shape, prior.variance_scale, constant), dof)
+
+
+def noise_posterior(residual: jax.Array, terms: NoiseTerms) -> tuple[jax.Array, jax.Array]:
     """Integrate ψ out of the likelihood of (levels, width) residual energies.
 
     Returns:
-        log p(residuals, α) as (memories, width), and the shape and (memories, width) scale of
-        the inverse gamma distribution of ψ given α.
+        Each (memories, width): log p(residuals, α), and the scale of ψ's inverse gamma given α.
     """
-    memory, log_prior, prior_shape, prior_scale = cast(
-        (prior.memory, prior.memory_log_prior, prior.variance_shape, prior.variance_scale), residual
-    )
-    weights = level_precision(memory, len(dof))
-    shape = prior_shape + jnp.sum(dof) / 2
-    scale = prior_scale + product(weights.T, residual) / 2
-    constant = (
-        log_prior
-        + einsum("l,la->a", dof, jnp.log(weights / (2 * math.pi))) / 2
-        + prior_shape * jnp.log(prior_scale)
-        + jnp.diff(log_gamma(jnp.stack([prior_shape, shape])))
-    )
-    return constant[:, None] - shape * jnp.log(scale), shape, scale
+    scale = terms.prior_scale + product(terms.weights.T, residual) / 2
+    return terms.constant[:, None] - terms.shape * jnp.log(scale), scale
 
 
 def prior_log_odds(

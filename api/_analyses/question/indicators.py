@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._methods import MCMC, VB, Method
+from ...inference._compiling import BRIEF, on_cpu
 from ...inference._watching import watching
 from ...inference.question import gibbs, vb
 from ...inference.question.target import Target, build_target, log_density
@@ -111,16 +112,17 @@ def _has_settled(chains: Chains) -> bool:
 
 
 @functools.cache
-def _vb_pass() -> Callable[..., Any]:
-    return jax.jit(vb.build_kernel())
+def _vb_programs() -> tuple[Callable[..., Any], ...]:
+    jit = functools.partial(jax.jit, compiler_options=on_cpu(BRIEF))
+    return jit(vb.init), jit(vb.build_kernel())
 
 
 def _ascend(target: Target, voxels: int, passes: int) -> Indicators:
-    target = jax.device_put(target)
-    state, settled = jax.jit(vb.init)(target), False
+    target, (start, step) = jax.device_put(target), _vb_programs()
+    state, settled = start(target), False
     elbo: list[float] = []
     while len(elbo) < passes and not settled:
-        state, info = _vb_pass()(state, target)
+        state, info = step(state, target)
         elbo.append(float(info.elbo))
         settled = float(info.change) < _TOLERANCE * voxels
     return Indicators(np.asarray(state.probability, float), None, np.array(elbo), settled)

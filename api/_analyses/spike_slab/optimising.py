@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..._job import Job
 from ..._methods import SVI, VB
+from ...inference._compiling import Compiling
 from ...inference._progress import progress_bar
 from ...inference.spike_slab import vb
 from ...inference.spike_slab.target import Target
@@ -85,11 +86,10 @@ def _ascend(
     """Make passes until one gains less than ``tolerance``; return the state and the ELBO's path."""
     target = jax.device_put(target)
     keys = np.random.default_rng(job.seed).integers(2**32, size=(passes + 1, 2), dtype=np.uint32)
-    start = jax.jit(init).lower(keys[0], target)
     with ThreadPoolExecutor(1) as background:
-        compiling = background.submit(start.compile)
-        advance = jax.jit(step, donate_argnums=1).lower(keys[0], start.out_info, target).compile()
-        state = compiling.result()(keys[0], target)
+        start = Compiling(background, {}, jax.jit(init), keys[0], target)
+        advance = jax.jit(step, donate_argnums=1).lower(keys[0], start.shapes, target).compile()
+    state = start(keys[0], target)
     elbo: list[float] = []
     with progress_bar(desc="Optimising", unit=" passes", disable=not job.progress) as bar:
         for key in keys[1:]:

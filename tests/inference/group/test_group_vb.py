@@ -19,6 +19,7 @@ from support.group import (
 )
 
 from boldjax.inference.group import vb
+from boldjax.inference.group._by_threads import ByThreads
 from boldjax.inference.group._listed import stacked
 from boldjax.inference.group._schedule import Schedule
 from boldjax.models.group.program import group
@@ -102,7 +103,7 @@ def test_a_pass_by_threads_is_the_kernels_pass():
     problem = tiny_problem(share_places=True)
     data = jax.device_put(tiny_data(problem, tiny_coefficients(problem), LOST, WEIGHT))
     with ThreadPoolExecutor(1) as pool:
-        by_threads = vb._ByThreads(data, COMPONENTS, pool)
+        by_threads = ByThreads(data, COMPONENTS, pool)
     expected, found = start(data, COMPONENTS), by_threads.start(data)
     for _ in range(10):  # past those in which the sparsity and the ranges are held
         expected, expected_info = together(expected, data)
