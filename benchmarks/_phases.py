@@ -3,7 +3,6 @@
 Arguments: the name of a clock in the ``time`` module, then those of a ``boldjax`` command.
 """
 
-import gc
 import importlib
 import json
 import sys
@@ -27,7 +26,7 @@ PHASES = {
 def main(clock_name: str, *command: str) -> None:
     from boldjax._cli import main as cli
 
-    gc.set_threshold(cli._OBJECTS_BETWEEN_COLLECTIONS)  # as the command does
+    cli._collect_seldom()  # as the command does
     cli.prepare_jax(None, False)
     clock = getattr(time, clock_name)
     seconds = dict.fromkeys(("import", *PHASES), 0.0)

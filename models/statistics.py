@@ -114,7 +114,7 @@ def reduce_runs(
     gram = np.zeros((levels, delays, conditions, conditions))
     dof = np.zeros(levels)
 
-    for run, design in zip(runs, designs, strict=True):
+    for number, (run, design) in enumerate(zip(runs, designs, strict=True)):
         scans = len(run.series)
         nuisance = _transform(run.nuisance, wavelet)
         columns = _transform(np.einsum("gtc,gk->tck", design, basis).reshape(scans, -1), wavelet)
@@ -125,7 +125,7 @@ def reduce_runs(
             gram[level] += by_delay[:, span].swapaxes(1, 2) @ by_delay[:, span]
             dof[level] += np.sum(1 - np.sum(nuisance[span] ** 2, axis=1))
 
-        _add_sums(energy, cross, run.series, nuisance, columns, spans, wavelet)
+        _add_sums(energy, cross, run.series, nuisance, columns, spans, wavelet, number == 0)
 
     return Statistics(
         energy,
@@ -144,6 +144,7 @@ def _add_sums(
     columns: np.ndarray,
     spans: dict[int, slice],
     wavelet: str,
+    is_first: bool,
 ) -> None:
     """Add one run's yᵀy and xᵀy, a chunk of voxels at a time."""
     nuisance, columns = nuisance.astype(np.float32), columns.astype(np.float32)
@@ -155,7 +156,10 @@ def _add_sums(
         own -= nuisance @ (nuisance.T @ own)
         for level, span in spans.items():
             energy[level, chunk] += np.einsum("tv,tv->v", own[span], own[span])
-            cross[level, :, chunk] += columns[span].T @ own[span]
+            if is_first:  # Reading untouched zeros would make the system map each page twice.
+                np.matmul(columns[span].T, own[span], out=cross[level, :, chunk])
+            else:
+                cross[level, :, chunk] += columns[span].T @ own[span]
 
     side_by_side(add, range(0, series.shape[1], width))
 

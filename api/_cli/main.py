@@ -11,7 +11,7 @@ from typing import NoReturn
 from ..study import InputError
 from .backend import prepare_jax
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BEFORE_COLLECTING, _OBJECTS_BETWEEN_COLLECTIONS = 800_000, 100_000
 # Each module has a one-line docstring, ``add_arguments(parser)`` and ``run(arguments)``.
 _COMMANDS = (
     "demo",
@@ -67,14 +67,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run_process() -> NoReturn:
-    """Be the whole process: :func:`main`, without a second of needless garbage collection.
-
-    Importing JAX and pandas makes a great many objects that live to the end. The collector would
-    go over them again and again, and once more on exit.
-    """
+    """Be the whole process: :func:`main`, without a second of needless garbage collection."""
     # By default an idle thread of BLAS spins for 2²⁸ cycles, on a core that other work needs.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    _collect_seldom()
     status = main()
     gc.freeze()
     sys.exit(status)
+
+
+def _collect_seldom() -> None:
+    """Importing JAX and pandas makes a great many objects that live to the end.
+
+    The collector would go over them again and again. It starts only once a job has made more.
+    """
+    gc.set_threshold(_OBJECTS_BEFORE_COLLECTING)
+    gc.callbacks.append(lambda *_: gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS))

@@ -126,6 +126,7 @@ def draw_block(
     mean, square = jax.nn.sigmoid(at_delay(log_odds)) * jnp.stack([mean, square])
     mean_delay = product(cast(shared.prior.delays, mean), delay_weights)
     row = jnp.where((jnp.arange(len(others)) == condition)[:, None], square, mean * others)
+    row = row if shared.squares_only is None else square[None]
     return chosen, delay, Moments(probability, mean, row, mean_delay, None, None), evidence
 
 

@@ -56,9 +56,8 @@ class ByThreads:
 
         count, state = len(data.subjects.dof), VBState(None, self._begin.shapes, passes)
         everyone = jax.tree.map(lambda like: like.update(shape=(count, *like.shape)), own)
-        self._gather = program(
-            BRIEF, jax.jit(update_population), state, everyone, before, shared, None
-        )
+        gather = jax.jit(update_population, donate_argnums=0)
+        self._gather = program(BRIEF, gather, state, everyone, before, shared, None)
 
     def start(self, data: Data) -> VBState:
         subjects = for_each(self._start, [(own, data.shared) for own in listed(data.subjects)])
@@ -71,8 +70,8 @@ class ByThreads:
             self._update, [(*one, before[0], None, data.shared, *extent) for one in own]
         )
         subjects, contributions = map(list, zip(*updated, strict=True))
-        population, info = self._gather(
-            state._replace(subjects=None), stacked(contributions), before, data.shared, None
-        )
+        passes = np.int32(state.passes)
+        old = VBState(None, state.population, passes)
+        population, info = self._gather(old, stacked(contributions), before, data.shared, None)
         info = info._replace(elbo=np.asarray(info.elbo)[None])
-        return VBState(subjects, population, np.int32(state.passes) + 1), info
+        return VBState(subjects, population, passes + 1), info

@@ -82,7 +82,7 @@ def start_subject(subject: Subject, shared: Shared, components: int) -> Local:
     if (places := shared.prior.places) is not None:
         ranges = jnp.zeros((conditions, len(places.sparsity))).at[:, 0].set(1)
     return Local(
-        start_voxels(subject, noise_terms(subject.dof, shared.prior), len(shared.basis)),
+        start_voxels(subject, noise_terms(subject.dof, shared.prior), shared),
         jnp.ones((conditions, components)),
         jnp.broadcast_to(assignment, (conditions, components, atoms)),
         ranges,

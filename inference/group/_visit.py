@@ -89,7 +89,7 @@ class _Conditionals(NamedTuple):
     log_mass: jax.Array  # (delays, width) log q(λ), up to a constant
 
 
-def start_voxels(subject: Subject, noise: NoiseTerms, delays: int) -> Voxels:
+def start_voxels(subject: Subject, noise: NoiseTerms, shared: Shared) -> Voxels:
     """No activation, so that all is noise."""
     blocks, conditions, width = subject.observed.shape
 
@@ -99,8 +99,9 @@ def start_voxels(subject: Subject, noise: NoiseTerms, delays: int) -> Voxels:
     precision, _, _, elbo = lax.map(lambda all: _fit_noise(all, noise), subject.energy)
     elbo = jnp.where(subject.observed.any(axis=1), elbo, 0)
     by_condition = zeros(conditions)
-    moments = Moments(by_condition, by_condition, zeros(conditions, conditions), *[zeros()] * 3)
-    return Voxels(moments, zeros(conditions, delays), precision, elbo)
+    products = zeros(conditions, conditions if shared.squares_only is None else 1)
+    moments = Moments(by_condition, by_condition, products, *[zeros()] * 3)
+    return Voxels(moments, zeros(conditions, len(shared.basis)), precision, elbo)
 
 
 def visit_voxels(
@@ -129,7 +130,7 @@ def visit_voxels(
             (by_block, shared.neighbours, (voxels.effect_by_delay, *before)), index
         )
         new, evidence = _update_block(
-            given, last, shared.basis, active, subject._replace(**own), neighbours, state
+            given, last, shared, active, subject._replace(**own), neighbours, state
         )
         on = new.moments.probability
         active = lax.dynamic_update_slice_in_dim(active, on, index * width, axis=-1)
@@ -171,13 +172,13 @@ def _expected_sparsity(
 def _update_block(
     given: Given,
     condition: jax.Array,
-    basis: jax.Array,
+    shared: Shared,
     active: jax.Array,
     block: Subject,
     neighbours: jax.Array,
     state: tuple[jax.Array, ...],
 ) -> tuple[Voxels, jax.Array]:
-    effect_by_delay, old_precision, sparsity = state
+    (effect_by_delay, old_precision, sparsity), basis = state, shared.basis
     log_odds = prior_log_odds(active, neighbours, block.observed, sparsity, given.coupling)
     row = functools.partial(quadratic_row, block, old_precision, basis)
     fitted, weights, scales = _fit_conditions(
@@ -189,10 +190,11 @@ def _update_block(
     square = (effect * fitted.effect[:, None]).at[conditions, conditions].set(delay * fitted.square)
     residual = _expected_residual(block, effect, square, basis)
     precision, variance, memory, log_evidence = _fit_noise(residual, given.noise)
+    kept = square if shared.squares_only is None else (delay * fitted.square)[:, None]
     moments = Moments(
         jnp.sum(delay * fitted.active, axis=1),
         jnp.sum(effect, axis=1),
-        jnp.sum(square, axis=2),
+        jnp.sum(kept, axis=2),
         product(given.delays, delay),
         variance,
         memory,

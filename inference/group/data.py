@@ -84,6 +84,8 @@ class Shared(NamedTuple):
         basis: (delays, rank), as in the statistics.
         neighbours: (blocks, degree, width), from :class:`Blocks`.
         traced: Positions in the flattened blocks at which the sampler keeps every draw.
+        squares_only: If not ``None``, the moments' ``product`` is (conditions, 1, ·) β², and so
+            memory is linear in the number of conditions.
     """
 
     prior: Prior
@@ -91,6 +93,7 @@ class Shared(NamedTuple):
     basis: Array
     neighbours: Array
     traced: Array = None
+    squares_only: Any = None
 
 
 class Data(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse, special
+from scipy import sparse, special
 
 __all__ = ["Calibration", "calibrate", "classical_sparsity"]
 
@@ -80,6 +80,8 @@ def classical_sparsity(log_factor: np.ndarray, p_value: np.ndarray) -> float:
     That rule holds the rate too, so there is no cause to select fewer. Both arguments are
     (voxels,); the answer is −∞ if the rule selects nothing.
     """
+    from scipy import optimize  # slow to import, and only voxels without neighbours need it
+
     passes = np.sort(p_value) <= RATE * np.arange(1, len(p_value) + 1) / len(p_value)
     if not passes.any():
         return -np.inf

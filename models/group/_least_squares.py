@@ -26,8 +26,20 @@ def least_squares(statistics: Statistics, delay: int) -> np.ndarray:
     return (covariance @ cross).astype(np.float32)
 
 
-def least_squares_estimator(scores: Scores, estimate: np.ndarray, delay: int) -> Estimator:
-    """Gives weighted sums of those effects, with their variances under the scores' noise."""
-    levels, voxels = scores.noise.shape
-    unweighted = scores._replace(weights=np.ones((1, levels)), memory=np.zeros(voxels, int))
-    return Estimator(unweighted._replace(estimate=estimate, delay=np.full(voxels, delay)))
+def least_squares_sum(
+    scores: Scores, estimate: np.ndarray, delay: int, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A (voxels,) weighted sum of those effects, and its variance under the scores' noise.
+
+    Both are 0 if the design cannot estimate it.
+    """
+    # All voxels share one design, so one of them gives each level's share in the variance.
+    unweighted = np.ones((1, len(scores.noise)))
+    one = Estimator(
+        scores._replace(weights=unweighted, memory=np.zeros(1), delay=np.array([delay]))
+    )
+    if not one.is_estimable(weights):
+        return np.zeros(estimate.shape[1]), np.zeros(estimate.shape[1])
+    used = np.flatnonzero(weights)
+    variance = np.einsum("l,lv->v", one.level_shares(weights)[:, 0], scores.noise, dtype=float)
+    return weights[used] @ estimate[used], variance

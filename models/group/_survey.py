@@ -83,18 +83,19 @@ def survey_places(scores: np.ndarray, places: Places, weight: float) -> np.ndarr
         weight: ω.
     """
     share = _active_share(places)[:, None]
-    total = np.zeros((len(share), 1), np.float32)
+    total = np.zeros((len(share), scores.shape[1]), np.float32)
     for z in scores:
         log_ratio = weight * _SIZES * (z - _SIZES / 2)
         ratio = _SIZE_WEIGHTS @ np.exp(np.clip(log_ratio, -30, 30))
-        total = total + np.log(1 + share * np.nan_to_num(ratio - 1))
+        total += np.log(1 + share * np.nan_to_num(ratio - 1))
     return total
 
 
 def expected_prevalence(evidence: np.ndarray, places: Places) -> np.ndarray:
     """(voxels,) the share of subjects that respond, by :func:`survey_places`' evidence."""
     likelihood = np.exp(evidence - evidence.max(axis=0))
-    some, weight = likelihood[:, :: -(-evidence.shape[1] // _MOST_VOXELS)], np.ones(len(evidence))
+    some = likelihood[:, :: -(-evidence.shape[1] // _MOST_VOXELS)].astype(float)
+    weight = np.ones(len(evidence))
     for _ in range(_WEIGHT_ITERATIONS):
         weight = weight * (some @ (1 / (weight @ some))) + places.concentration
     return (weight * _active_share(places)) @ likelihood / (weight @ likelihood)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from ._regression import regress, weighted_gram
 from ._weights import Pooled, pool, weigh
@@ -199,6 +199,8 @@ def _variance_prior(square: np.ndarray, dof: np.ndarray, most: float) -> tuple[f
     if excess <= special.polygamma(1, most / 2):
         found = most
     else:
+        from scipy import optimize  # slow to import
+
         found = 2 * optimize.brentq(lambda x: special.polygamma(1, x) - excess, 1e-4, most / 2)
     # The scale of a prior that was held wider than the data ask for stays at their centre.
     offset = (special.digamma(found / 2) - np.log(found / 2)) * (found < most)

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from ..._fit import contrast_weights
+from ..._importing import later_imports
 from ..._job import Job
 from ..._methods import MCMC, SVI, VB, Method, require_method
 from ..._resuming import refusing_bad_checkpoints
@@ -158,6 +159,7 @@ def _fit_both_levels(
     # Limited once around both: two threads' limits would not be lifted in order.
     with one_blas_thread(), ThreadPoolExecutor(1) as background:
         asking = background.submit(ask, dataclasses.replace(job, progress=False))
+        background.submit(later_imports())
         return fit_subjects(), asking.result()
 
 
@@ -188,7 +190,7 @@ def _require_cohort(cohort: Cohort, clusters: int | None) -> None:
 def _bytes_needed(cohort: Cohort, model: Group, method: Method, shards: Shards) -> int:
     """The fit's memory, from typical sizes: 9 levels and rank 7."""
     conditions = len(cohort.conditions)
-    maps = conditions**2 + 4 * conditions + 3
+    maps = 5 * conditions + 3
     delays = model.importance_samples or model.delay_points
     statistics = 9 * (1 + 7 * conditions)
     if isinstance(method, MCMC):

@@ -148,7 +148,7 @@ def reduce_cohort(
     readers = [one.statistics for one in own]
     return Reduced(
         Subjects(readers, blocks, int(digest.levels.max())),
-        Shared(prior, start, basis.astype(np.float32), blocks.neighbours),
+        Shared(prior, start, basis.astype(np.float32), blocks.neighbours, squares_only=True),
         blocks,
         digest.observed,
         design,

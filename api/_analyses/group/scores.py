@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ...inference.group.shards import Shards
-from ...models.group._least_squares import common_delay, least_squares, least_squares_estimator
+from ...models.group._least_squares import common_delay, least_squares, least_squares_sum
 from ...models.question._learning import likelihood_weight
 from ...results._contrasts import require_estimable
 from ...study import Graph, InputError, Study
@@ -109,7 +109,7 @@ def estimates_of(
     estimate, error = np.full((2, len(scores), scores[0].sizes["space"]), np.nan, np.float32)
     for row in np.flatnonzero(can_estimate(scores, weights)).tolist():
         fit = scores[row]["least_squares"].values, int(scores[row]["common_delay"])
-        own, variance = least_squares_estimator(subject_of(scores[row]).scores, *fit)(weights)
+        own, variance = least_squares_sum(subject_of(scores[row]).scores, *fit, weights)
         if variance.all():
             has_data = scores[row]["has_data"].values > 0
             estimate[row, has_data], error[row, has_data] = own, np.sqrt(variance)

@@ -26,7 +26,7 @@ def subject_maps(
             yield Map("active", selected[index, row], name, subject)
             yield Map("effect", own.effect[row], name, subject)
             yield Map(
-                "effect_sd", posterior_sd(own.effect[row], own.product[row, row]), name, subject
+                "effect_sd", posterior_sd(own.effect[row], own.product[row, 0]), name, subject
             )
         has_data = observed[index].any(axis=0)
         for stat in ("delay", "variance", "memory"):
@@ -52,7 +52,7 @@ def cohort_maps(
 
 def mean_maps(name: str, row: int, moments: Moments, observed: np.ndarray) -> list[Map]:
     """The group's effect for a condition that the population model cannot be fitted to."""
-    mean, sd = mean_effect(moments.effect[:, row], moments.product[:, row, row], observed[:, row])
+    mean, sd = mean_effect(moments.effect[:, row], moments.product[:, row, 0], observed[:, row])
     return [Map("effect", mean, name), Map("effect_sd", sd, name)]
 
 

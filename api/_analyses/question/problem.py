@@ -1,5 +1,6 @@
 """From a subject's stored scores to the estimates that one question is about."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,11 @@ class Subject:
         self, scores: Scores, components: Components | None = None, sample: slice = slice(None)
     ) -> None:
         self.scores, self.components, self._sample = scores, components, sample
-        self.estimator = Estimator(scores)
+
+    @functools.cached_property
+    def estimator(self) -> Estimator:
+        """Of any weighted sum of the conditions."""
+        return Estimator(self.scores)
 
     def directions(self, weights: np.ndarray) -> np.ndarray:
         """(directions, conditions) for one sum's weights or for several's."""
