@@ -180,19 +180,13 @@ def _write_maps(result: Findings, folder: Path) -> list[list[str]]:
         return write_surface_maps(space, maps, result.entities, folder)
     files = map_file_names(maps, result.entities)
 
-    # Making a header takes longer than deflating a small map, and holds the GIL.
-    header = space.image(np.zeros(space.size)).to_bytes()[: -4 * space.mask.size]
-    offsets = np.ravel_multi_index(np.nonzero(space.mask), space.mask.shape, order="F")
-
     def write(one: Map, file: str) -> list[str]:
         # The zeros around the brain are all that compresses, and a fast level finds them.
         with igzip.IGzipFile(folder / file, "wb", compresslevel=1, mtime=0) as stream:
             if one.values.ndim > 1:
                 space.image(one.values).to_stream(stream)
             else:
-                volume = np.zeros(space.mask.size, np.float32)
-                volume[offsets] = one.values
-                stream.write(header + volume.data)
+                stream.write(space._nifti_bytes(one.values))
         return [file]
 
     # Deflating releases the GIL. Maps in time are too large to hold two.

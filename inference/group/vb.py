@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ...models._freeing import release_freed_memory
 from .._compiling import LIGHT, Compiling, on_cpu
 from .._progress import progress_bar
 from ._ascent import VBInfo, VBState, first_population, look_ahead, update_population
@@ -152,10 +153,12 @@ def run(
 def _prepare(data: Data, components: int, mesh: Mesh) -> tuple[VBState, Callable[..., Any]]:
     """The first state and the compiled pass. The programs compile side by side."""
     start, step = _programs(components, mesh, together=True)
-    with ThreadPoolExecutor(3) as pool:
-        if mesh.size == 1 and suits_one_at_a_time(data.subjects):
+    if mesh.size == 1 and suits_one_at_a_time(data.subjects):
+        with ThreadPoolExecutor(3) as pool:
             programs = ByThreads(data, components, pool)
-            return programs.start(data), programs.step
+        release_freed_memory()  # the compiler's, which the state then takes
+        return programs.start(data), programs.step
+    with ThreadPoolExecutor(1) as pool:
         first = Compiling(pool, {}, start, data)
         compiled = step.lower(first.shapes, data).compile()
     return first(data), compiled

@@ -89,6 +89,18 @@ class VoxelSpace:
             image.header.set_zooms((*image.header.get_zooms()[:3], self.tr))
         return image
 
+    def _nifti_bytes(self, values: np.ndarray) -> bytes:
+        """``image(values).to_bytes()`` for (voxels,) values, many times sooner."""
+        header, offsets = self._layout
+        volume = np.zeros(self.mask.size, np.float32)
+        volume[offsets] = values
+        return header + volume.data
+
+    @functools.cached_property
+    def _layout(self) -> tuple[bytes, np.ndarray]:
+        header = self.image(np.zeros(self.size)).to_bytes()[: -4 * self.mask.size]
+        return header, np.ravel_multi_index(np.nonzero(self.mask), self.mask.shape, order="F")
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RegionSpace:
