@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -18,6 +19,7 @@ from .blocks import Picture, data_address
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b5a800")
 GREY = "#8b939c"
 
+_SVG_DPI = 72
 _STYLE = {
     "axes.edgecolor": GREY,
     "axes.formatter.useoffset": False,
@@ -73,6 +75,12 @@ def figure(
 
 def picture(chart: Figure, caption: str = "") -> Picture:
     """Finish a chart. Give artists with many thousands of marks ``rasterized=True``."""
+    # Left to lay the chart out, ``savefig`` would draw it twice.
+    if layout := chart.get_layout_engine():
+        FigureCanvasSVG(chart)
+        chart.set_dpi(_SVG_DPI)
+        layout.execute(chart)
+        chart.set_layout_engine(None)
     file = io.StringIO()
     chart.savefig(file, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     drawing = re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", " ", file.getvalue())  # not XML
