@@ -23,7 +23,7 @@ class ByThreads:
 
     The subjects' factors are kept in a list, each in arrays of its own that are updated in place.
     Compiling takes longer than the passes, so only the visit to the voxels is fully optimised.
-    Each program compiles while the next is traced, and while the earlier ones run.
+    Each program compiles while the next is traced.
     """
 
     def __init__(self, data: Data, components: int, pool: Executor) -> None:

@@ -231,12 +231,15 @@ def _in_each_block(
     values = cast(_subject_slabs(state.hierarchy, jnp.int32(0)).effects, state.variance)
 
     count, blocks, _ = state.delay.shape
-    parts = jax.tree.map(lambda one: one.reshape(-1, *one.shape[2:]), (subjects[:3], voxels))
+    # With an axis for a single condition, XLA would copy all statistics into another layout.
+    statistics = subjects._replace(cross=lax.collapse(subjects.cross, 2, -1))[:3]
+    parts = jax.tree.map(lambda one: one.reshape(-1, *one.shape[2:]), (statistics, voxels))
 
     def in_block(inputs: Any) -> Any:
-        subject, (statistics, own) = inputs
+        subject, ((energy, cross, observed), own) = inputs
         gram, dof, effects = take_block((subjects.gram, subjects.dof, values), subject)
-        return function(Subject._make((*statistics, gram, dof)), effects, own, shared)
+        block = Subject(energy, cross.reshape(subjects.cross.shape[2:]), observed, gram, dof)
+        return function(block, effects, own, shared)
 
     inputs = (jnp.arange(count * blocks) // blocks, parts)
     at_once = None if suits_one_at_a_time(subjects) else count

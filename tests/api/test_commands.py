@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import subprocess
 import sys
 import threading
 
@@ -215,3 +216,18 @@ def test_imports_for_later_are_made_by_any_thread_and_may_fail(tmp_path, monkeyp
     importing.start()
     importing.join()
     assert sys.modules.pop("needed_for_saving").__name__ == "needed_for_saving"
+
+
+def test_a_long_job_collects_its_garbage_after_a_late_start():
+    script = """
+import gc
+from boldjax._cli.main import _collect_seldom
+_collect_seldom()
+kept = []
+for count in (500_000, 500_000, 250_000):
+    before = sum(age["collections"] for age in gc.get_stats())
+    kept.append([[] for _ in range(count)])
+    print(sum(age["collections"] for age in gc.get_stats()) > before)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.split() == ["False", "True", "True"]

@@ -1,10 +1,13 @@
-"""Marking a function as one kernel changes how it is compiled, and nothing else."""
+"""How a function is compiled changes nothing else."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from boldjax.inference._compiling import SMALL, one_kernel
+from boldjax.inference._compiling import SMALL, TINY, Compiling, one_kernel
 
 
 def walk(position, steps, unread):
@@ -27,3 +30,14 @@ def test_the_mark_is_for_a_cpu_alone():
     traced = jax.jit(one_kernel(walk)).trace(*ARGUMENTS)
     assert "xla_cpu_small_call" in traced.lower(lowering_platforms=("cpu",)).as_text()
     assert "xla_cpu_small_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_function_is_traced_from_the_shapes_of_one_that_is_not_compiled_yet():
+    with ThreadPoolExecutor(1) as pool:
+        gate = threading.Event()
+        pool.submit(gate.wait, 60)
+        first = Compiling(pool, TINY, jax.jit(walk), *ARGUMENTS)
+        second = Compiling(pool, SMALL, jax.jit(jnp.sum), first.shapes[1])
+        gate.set()
+        total = second(first(*ARGUMENTS)[1])
+    np.testing.assert_allclose(total, walk(*ARGUMENTS)[1].sum(), 1e-5)

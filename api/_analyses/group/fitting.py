@@ -194,7 +194,7 @@ def _bytes_needed(cohort: Cohort, model: Group, method: Method, shards: Shards) 
     delays = model.importance_samples or model.delay_points
     statistics = 9 * (1 + 7 * conditions)
     if isinstance(method, MCMC):
-        held = statistics + method.chains * (6 * maps + delays)
+        held = statistics + method.chains * (6 * maps + delays * (4 if conditions > 1 else 1))
     else:
         held = 0 if isinstance(method, SVI) else statistics + 2 * (maps + delays * conditions)
     scores = 10 + 3 * conditions + _SHARED_NOISE_MAPS * (model.shared_noise and conditions > 1)

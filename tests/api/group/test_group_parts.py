@@ -13,7 +13,9 @@ from boldjax._analyses.group.spool import keep_until_read
 from boldjax.inference import _gamma
 from boldjax.inference.group import _conjugate, gibbs, svi, vb
 from boldjax.inference.group.data import _deal_strongest_first, deal_blocks
+from boldjax.models.group._least_squares import least_squares_sum
 from boldjax.models.group.prior import sparsity_grid
+from boldjax.models.question._scores import Scores
 from boldjax.results._subjects import cluster_subjects, mean_effect
 from boldjax.study import grid_graph
 
@@ -156,3 +158,33 @@ def test_statistics_kept_in_memory_refuse_a_second_reading():
     assert read() == "statistics"
     with pytest.raises(RuntimeError, match="only once"):
         read()
+
+
+@pytest.mark.parametrize("name", ["gibbs", "vb"])
+def test_squares_alone_are_the_diagonal_of_the_products(name):
+    problem = tiny_problem()
+    data = tiny_data(problem, tiny_coefficients(problem))
+
+    @jax.jit
+    def products(data):
+        state, info = kernels(data)[name]()
+        return (info if name == "gibbs" else state.subjects.voxels).moments.product
+
+    squares = products(data._replace(shared=data.shared._replace(squares_only=True)))
+    assert squares.min() >= 0 < squares.max()
+    diagonal = np.einsum("sbppw->sbpw", products(data))
+    np.testing.assert_allclose(squares, diagonal[..., None, :], 1e-4, 1e-7)
+
+
+def test_a_sum_of_least_squares_effects_has_the_sandwich_variance():
+    generator, weights = np.random.default_rng(0), np.array([1.0, -1.0, 0.0])
+    design = generator.normal(size=(4, 2, 30, 3))  # levels, delays, coefficients, conditions
+    design[..., 2] = 0
+    gram, noise = design.swapaxes(2, 3) @ design, generator.uniform(1, 5, (4, 6))
+    effects, unused = generator.normal(size=(3, 6)), np.zeros(6, int)
+    scores = Scores(effects, noise, unused, unused, gram, np.array([[1, 2, 4, 8]]), np.ones(4))
+    estimate, variance = least_squares_sum(scores, effects, 1, weights)
+    rows = weights @ np.linalg.pinv(design[:, 1].reshape(-1, 3))
+    np.testing.assert_allclose(estimate, effects[0] - effects[1])
+    np.testing.assert_allclose(variance, rows**2 @ np.repeat(noise, 30, axis=0), 1e-3)
+    assert not np.any(least_squares_sum(scores, effects, 1, np.array([0.0, 0.0, 1.0])))
