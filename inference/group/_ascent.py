@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._algebra import put_block
 from ._local import Contribution, Expected, replace_rows
 from ._places import Field, Membership, fit_counts, level_evidence
 from ._population import Population, Summary, expect, start_population, summarise
@@ -69,21 +70,20 @@ def update_population(
     active = jnp.where(state.passes < SETTLING_PASSES, state.population.active, total.active)
     field, members = state.population.field, contributions.membership
     if prior.places is not None:
-        field = lax.cond(
-            state.passes < SETTLING_PASSES, lambda: field, lambda: _with_members(field, members)
-        )
+        field = _with_members(field, members, state.passes >= SETTLING_PASSES)
         field = field._replace(counts=fit_counts(prior.places, field))
     summary = summarise(state.population, expected, prior)
     info = VBInfo(elbo + total.elbo, total.atom_voxels, summary)
     return Population(atoms, active, total.observed, field), info
 
 
-def _with_members(field: Field, members: Membership) -> Field:
+def _with_members(field: Field, members: Membership, is_free: jax.Array) -> Field:
     """The levels' new evidence, a condition at a time so that its double precision stays small."""
 
-    def evidence_of(condition: jax.Array) -> jax.Array:
+    def replace(condition: jax.Array, evidence: jax.Array) -> jax.Array:
         own = jax.tree.map(lambda each: each[:, condition], members)
         # Rounded only after the sum, which then does not depend on how subjects are sharded.
-        return cast(level_evidence(own), field.evidence)
+        return put_block(evidence, condition, cast(level_evidence(own), evidence))
 
-    return field._replace(evidence=lax.map(evidence_of, jnp.arange(len(field.evidence))))
+    conditions = jnp.where(is_free, len(field.evidence), 0)
+    return field._replace(evidence=lax.fori_loop(0, conditions, replace, field.evidence))

@@ -12,6 +12,7 @@ from jax.scipy import special
 
 from ...models.group.places import Places
 from .. import _gamma, _random
+from .._algebra import product
 from ._voxels import cast, einsum, normalise
 from .data import Start
 
@@ -38,8 +39,9 @@ class Membership(NamedTuple):
 def level_evidence(members: Membership, weights: jax.Array | None = None) -> jax.Array:
     """(..., levels, voxels) each level's log likelihood, summed over (weighted) subjects."""
     weights = jnp.ones(len(members.active)) if weights is None else weights
-    gain = einsum("s,s...l,s...v->...lv", weights, members.sparsity, members.active)
-    return gain - einsum("s,s...l,s...v->...lv", weights, members.log_partition, members.observed)
+    tables = jnp.stack([members.sparsity, -members.log_partition], axis=1)
+    indicators = jnp.stack([members.active, members.observed], axis=1)
+    return einsum("s,se...l,se...v->...lv", weights, tables, indicators)
 
 
 def count_by_level(levels: jax.Array, *indicators: jax.Array) -> tuple[jax.Array, ...]:
@@ -146,27 +148,35 @@ def _with_total(counts: jax.Array) -> jax.Array:
 
 def fit_counts(places: Places, field: Field) -> jax.Array:
     """Set q(levels) and q(w) in turn, several times; return the new counts."""
-    likelihood = jnp.exp(field.evidence - jnp.max(field.evidence, axis=1, keepdims=True))
 
-    def turn(_: int, counts: jax.Array) -> jax.Array:
-        weight = jnp.exp(_expected_log_weight(places, counts))
-        total = einsum("pl,plv->pv", cast(weight, likelihood), likelihood)
-        return weight * einsum("plv,pv->pl", likelihood, field.has_data / total)
+    def fit(own: Field) -> jax.Array:
+        likelihood = jnp.exp(own.evidence - jnp.max(own.evidence, axis=0))
 
-    return lax.fori_loop(0, _ASCENT_TURNS, turn, field.counts)
+        def turn(_: int, counts: jax.Array) -> jax.Array:
+            weight = jnp.exp(_expected_log_weight(places, counts))
+            total = product(cast(weight, likelihood), likelihood)
+            return weight * product(likelihood, own.has_data / total)
+
+        return lax.fori_loop(0, _ASCENT_TURNS, turn, own.counts)
+
+    return lax.map(fit, field)  # One condition's likelihood stays in the processor's cache.
 
 
 def expect_levels(places: Places, field: Field) -> tuple[jax.Array, jax.Array]:
     """(conditions, levels, voxels) q(level), and the KL divergence of it and of q(w)."""
     log_weight = _expected_log_weight(places, field.counts)
-    logits = cast(log_weight, field.evidence)[..., None] + field.evidence
-    levels, log_mass = jax.vmap(normalise)(logits)
-    by_voxel = jnp.sum(levels * field.evidence, axis=1) - log_mass
-    divergence = jnp.sum(field.has_data * by_voxel, dtype=float)
+
+    def weigh(own: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        log_weight, evidence, has_data = own
+        levels, log_mass = normalise(cast(log_weight, evidence)[:, None] + evidence)
+        by_voxel = jnp.sum(levels * evidence, axis=0) - log_mass
+        return levels, jnp.sum(has_data * by_voxel, dtype=float)
+
+    levels, divergence = lax.map(weigh, (log_weight, field.evidence, field.has_data))
     both = places.concentration + jnp.stack([jnp.zeros_like(field.counts), field.counts])
     log_gamma = _gamma.log_gamma(_with_total(both))
     before, after = jnp.sum(log_gamma[..., :-1], -1) - log_gamma[..., -1]
-    return levels, divergence + jnp.sum(field.counts * log_weight) + jnp.sum(before - after)
+    return levels, jnp.sum(divergence + before - after) + jnp.sum(field.counts * log_weight)
 
 
 def update_range(
