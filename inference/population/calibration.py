@@ -56,12 +56,12 @@ def calibrate(
     """
     owner, log_factor, adjacency = _stacked(candidates, neighbours)
     maps = int(owner[-1]) + 1
+    coupling = float(coupling)  # A NumPy scalar would turn every pass to double precision.
     probability = np.full(len(owner), 0.5, np.float32)
     for step in range(_MOST_STEPS):
         for done in range(_PASSES if step else _FIRST_PASSES):
-            probability = special.expit(
-                log_factor + sparsity + coupling * (adjacency @ probability)
-            )
+            log_odds = log_factor + sparsity + coupling * (adjacency @ probability)
+            probability = (1 + np.tanh(log_odds / 2)) / 2  # many times quicker than SciPy's expit
             kept = probability > _NEGLIGIBLE
             if (step or done) and kept.mean() < 0.6:
                 owner, log_factor, probability = owner[kept], log_factor[kept], probability[kept]
