@@ -128,12 +128,12 @@ def study(folder: Path, shape: tuple[int, ...] = (50, 40, 30), subjects: int = 1
         peer = run_python("-c", NILEARN_TWO_LEVELS, folder)
         return [run[:2] for run in (peer, fit(folder, *flags), fit(folder, *flags))]
 
-    medians = np.median([one_round() for _ in range(3)], axis=0)
+    medians = np.median([one_round() for _ in range(5)], axis=0)
     labels = "nilearn", "VB, compiling", "VB, compiled before"
     table = [
         [name, *run, run[0] / medians[0, 0]] for name, run in zip(labels, medians, strict=True)
     ]
-    title = f"{subjects} × {np.prod(shape):,} × {scans}, four conditions, median of 3"
+    title = f"{subjects} × {np.prod(shape):,} × {scans}, four conditions, median of 5"
     print_table(title, ["Process", "Seconds", "Peak GB", "Times nilearn's"], table)
 
 

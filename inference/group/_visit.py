@@ -246,11 +246,11 @@ def _fit_conditions(
         active = jax.nn.sigmoid(log_ratio)
         scale = active / total
         own = put_block(fitted[:3], condition, (active, scale * mean, scale * square))
-        # The overlap with later conditions is given back: they will count it, up to date.
+        # JAX's own softplus does not vectorise.
         softplus = jnp.maximum(log_ratio, 0) - jnp.log(jnp.maximum(active, 1 - active))
+        # The overlap with later conditions is given back: they will count it, up to date.
         log_mass = fitted.log_mass + softplus + scale * mean * later
-        fitted = _Conditionals(*own, log_mass)
-        return fitted, (weights, scale)
+        return _Conditionals(*own, log_mass), (weights, scale)
 
     fitted = _Conditionals(effect, effect, effect, jnp.zeros_like(effect[0]))
     fitted, (weights, scales) = _each(fit, fitted, (jnp.arange(conditions) + last + 1) % conditions)
