@@ -34,9 +34,9 @@ def needing_later(*modules: str) -> Iterator[None]:
         _needed_later.reset(token)
 
 
-def later_imports() -> Callable[[], None]:
-    """What imports those modules, for a thread to call while the fit waits for the compiler."""
-    return functools.partial(_attempt, *_needed_later.get())
+def later_imports(*others: str) -> Callable[[], None]:
+    """What imports those and any others, for a thread to call while the fit compiles."""
+    return functools.partial(_attempt, *others, *_needed_later.get())
 
 
 def _attempt(*modules: str) -> None:

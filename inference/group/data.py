@@ -119,26 +119,37 @@ class Blocks(NamedTuple):
 
     def arrange(self, statistics: Statistics, likelihood_weight: float = 1.0) -> Subject:
         """Lay out one subject's statistics, times the power to which the likelihood is raised."""
-        real = self.position[self.members] == np.arange(self.members.size).reshape(
-            self.members.shape
-        )
-        observed = real[:, None] & self.scatter(_observed(statistics))
         energy, cross = self.scatter(statistics.energy), self.scatter(statistics.cross)
         if likelihood_weight != 1:
             energy *= likelihood_weight
             cross *= likelihood_weight
         gram, dof = likelihood_weight * statistics.gram, likelihood_weight * statistics.dof
-        return Subject(energy, cross, observed, gram, dof)
+        return Subject(energy, cross, self._where_observed(statistics), gram, dof)
+
+    def _arrange_in(self, place: Subject, statistics: Statistics) -> None:
+        """As :meth:`arrange`, into zeros that may have more coarse levels."""
+        own = slice(-len(statistics.dof), None)
+        self._scatter_in(place.energy[:, own], statistics.energy)
+        self._scatter_in(place.cross[:, own], statistics.cross)
+        place.observed[:] = self._where_observed(statistics)
+        place.gram[own], place.dof[own] = statistics.gram, statistics.dof
+
+    def _where_observed(self, statistics: Statistics) -> np.ndarray:
+        slots = np.arange(self.members.size).reshape(self.members.shape)
+        return (self.position[self.members] == slots)[:, None] & self.scatter(_observed(statistics))
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """(..., voxels) to (blocks, ..., width)."""
         blocks = np.empty(
             (len(self.members), *values.shape[:-1], self.members.shape[1]), values.dtype
         )
+        self._scatter_in(blocks, values)
+        return blocks
+
+    def _scatter_in(self, blocks: np.ndarray, values: np.ndarray) -> None:
         members = self.members.astype(np.intp)
         for row in np.ndindex(values.shape[:-1]):  # one row stays in the cache
             blocks[:, *row] = values[row].take(members)
-        return blocks
 
     def tally(self, observed: np.ndarray) -> np.ndarray:
         """(subjects, conditions, voxels) booleans to (conditions, blocks, width) their sums."""

@@ -18,7 +18,7 @@ from ._evidence import Evidence, product, transform
 
 MOST_ITERATIONS = 1000
 _TOLERANCE = 1e-2  # squared error of all values together, in posterior variances
-_MOST_BLOCKS = 512
+_MOST_BLOCKS = 500  # once padded, their modes take a megabyte, and stay in the processor's cache
 _LEAST_BLOCK_SIZE = 8
 _FOLDS = 8
 BUNDLE = 8  # voxels

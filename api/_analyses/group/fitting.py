@@ -159,7 +159,7 @@ def _fit_both_levels(
     # Limited once around both: two threads' limits would not be lifted in order.
     with one_blas_thread(), ThreadPoolExecutor(1) as background:
         asking = background.submit(ask, dataclasses.replace(job, progress=False))
-        background.submit(later_imports())
+        background.submit(later_imports("scipy.cluster.hierarchy"))
         return fit_subjects(), asking.result()
 
 
@@ -284,6 +284,7 @@ def infer(reduced: Reduced, model: Group, method: Method, job: Job, shards: Shar
         posterior = sample(reduced, model, method, job)
     else:
         posterior = optimise(reduced, model, method, job, shards)
+    jax.device_put(0)  # JAX lets go of the statistics' memory only when it is next called.
     moments = Moments(*map(reduced.blocks.collect, posterior.moments))
     np.minimum(moments.probability, 1, out=moments.probability)  # sums may round above it
     return posterior._replace(moments=moments)

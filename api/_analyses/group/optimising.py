@@ -7,7 +7,7 @@ import xarray as xr
 from ..._job import Job
 from ..._methods import SVI, VB, Method
 from ...inference.group import vb
-from ...inference.group.data import Data, stack_subjects
+from ...inference.group.data import Data
 from ...inference.group.shards import Shards
 from ..activation.checks import elbo_warnings
 from .estimates import Posterior, atom_group
@@ -27,7 +27,7 @@ def optimise(
     }
     if isinstance(method, VB):
         fit = vb.run(
-            Data(stack_subjects(reduced.subjects, shards.places), reduced.shared), shards, **options
+            Data(reduced.subjects.stacked(shards.places), reduced.shared), shards, **options
         )
     else:
         from ...inference.group import svi  # imports optax

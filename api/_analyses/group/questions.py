@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..._job import Job
-from ..._methods import MCMC, METHODS, Method
+from ..._methods import METHODS, SVI, Method
 from ...results import Map, Result
 from ...results._contrasts import Answer
 from ...results._expressions import contrast_weights
@@ -73,7 +73,8 @@ def ask_conditions(
         else:
             estimates[name] = estimates_of(scores, weights)
     population = Population(neighbourhood=model.neighbourhood)
-    at_once = 1 if isinstance(method, MCMC) else 2  # chains take a core each
+    # Chains take a core each, and VB's ascent runs meanwhile.
+    at_once = 2 if isinstance(method, SVI) else 1
     found = infer_population(estimates, design, cohort.space, population, method, job, (), at_once)
     found.warnings += warnings
     return found

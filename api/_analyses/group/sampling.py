@@ -6,7 +6,7 @@ from ..._job import Job
 from ..._methods import MCMC
 from ...inference.group import gibbs
 from ...inference.group._voxels import Moments
-from ...inference.group.data import Data, stack_subjects
+from ...inference.group.data import Data
 from ...inference.runner import Chains, run_chains
 from ...results import diagnose, posterior_group, r_hat
 from ...results._diagnostics import R_HAT_LIMIT
@@ -27,7 +27,7 @@ def sample(reduced: Reduced, model: Group, method: MCMC, job: Job) -> Posterior:
     traced = reduced.blocks.position[reduced.traced]
     chains = run_chains(
         gibbs.sampler(model.components),
-        Data(stack_subjects(reduced.subjects), reduced.shared._replace(traced=traced)),
+        Data(reduced.subjects.stacked(), reduced.shared._replace(traced=traced)),
         seed=job.seed,
         chains=method.chains,
         warmup=_WARMUP if method.warmup is None else method.warmup,

@@ -7,7 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...inference.group.data import Blocks, Subject
+from ...inference.group.data import Blocks, Subject, stack_subjects
+from ...models._threads import side_by_side
 from ...models.statistics import Statistics
 from ...study import InputError
 
@@ -77,3 +78,14 @@ class Subjects(Sequence[Subject]):
 
     def __getitem__(self, index: Any) -> Any:
         return self._blocks.arrange(self._readers[index]()).with_levels(self._levels)
+
+    def stacked(self, places: int | None = None) -> Subject:
+        """As ``stack_subjects``, but all after the first are laid out straight in their places."""
+        whole = stack_subjects([self[0]], places or len(self))
+
+        def fill(index: int) -> None:
+            place = Subject(*(part[index] for part in whole))
+            self._blocks._arrange_in(place, self._readers[index]())
+
+        side_by_side(fill, range(1, len(self)))
+        return whole

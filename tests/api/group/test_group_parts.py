@@ -9,13 +9,14 @@ import pytest
 from scipy import special, stats
 from support.group import COMPONENTS, tiny_coefficients, tiny_data, tiny_problem
 
-from boldjax._analyses.group.spool import keep_until_read
+from boldjax._analyses.group.spool import Subjects, keep_until_read
 from boldjax.inference import _gamma
 from boldjax.inference.group import _conjugate, gibbs, svi, vb
-from boldjax.inference.group.data import _deal_strongest_first, deal_blocks
+from boldjax.inference.group.data import _deal_strongest_first, deal_blocks, stack_subjects
 from boldjax.models.group._least_squares import least_squares_sum
 from boldjax.models.group.prior import sparsity_grid
 from boldjax.models.question._scores import Scores
+from boldjax.models.statistics import Statistics
 from boldjax.results._subjects import cluster_subjects, mean_effect
 from boldjax.study import grid_graph
 
@@ -188,3 +189,19 @@ def test_a_sum_of_least_squares_effects_has_the_sandwich_variance():
     np.testing.assert_allclose(estimate, effects[0] - effects[1])
     np.testing.assert_allclose(variance, rows**2 @ np.repeat(noise, 30, axis=0), 1e-3)
     assert not np.any(least_squares_sum(scores, effects, 1, np.array([0.0, 0.0, 1.0])))
+
+
+def test_subjects_laid_out_in_place_are_those_stacked_afterwards():
+    generator, graph = np.random.default_rng(0), grid_graph(np.ones((3, 3, 1), bool), "face")
+
+    def statistics(levels):
+        shapes = (levels, 9), (levels, 2, 3, 9), (levels, 5, 2, 2), (5, 3), (levels,)
+        own = Statistics(*(generator.random(shape, np.float32) for shape in shapes))
+        own.energy[:, levels] = 0
+        return lambda: own
+
+    subjects = Subjects(
+        [*map(statistics, (3, 4, 2))], deal_blocks(graph.neighbours, graph.colours), 4
+    )
+    for ours, theirs in zip(subjects.stacked(4), stack_subjects(subjects, 4), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
