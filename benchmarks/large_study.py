@@ -6,6 +6,7 @@ The workload is 235,375 voxels, two gzipped runs of 300 scans, eight conditions,
 two contrasts.
 """
 
+import itertools
 import json
 import shutil
 import tempfile
@@ -82,18 +83,18 @@ def _check(folder: Path, method: str, peer_seconds: float) -> list[object]:
 
 
 def conditions() -> None:
-    """A 3 mm brain, with a warm cache. A hundred conditions have one or two trials each."""
+    """A 3 mm brain. A hundred conditions have one or two trials each."""
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         folder, base = Path(scratch), {}
         for count in (3, 30, 100):
             _write_apart(folder, 3, count)
-            for method in ("vb", "mcmc"):
-                if method not in base:
-                    fit(folder, method)
+            for method, cache in itertools.product(("vb", "mcmc"), ("cold", "warm")):
+                if cache == "cold":
+                    shutil.rmtree(folder / "cache", ignore_errors=True)
                 usage = fit(folder, method)[0]
-                ratio = usage.seconds / base.setdefault(method, usage.seconds)
-                rows.append([count, method, usage.seconds, ratio, usage.gigabytes])
+                ratio = usage.seconds / base.setdefault((method, cache), usage.seconds)
+                rows.append([count, f"{method}, {cache}", usage.seconds, ratio, usage.gigabytes])
     print_table("By conditions", ["Conditions", "Method", "Seconds", "Over three's", "GB"], rows)
 
 
