@@ -12,17 +12,27 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from ..models._miscompiling import NO_FUSIONS
 
 LIGHT: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_DISABLED = "xla_disable_hlo_passes"
+_HAS_OLDER_GENERATOR = jaxlib.__version__.startswith("0.10.")
 # No threads, no library's sums and little optimising: on small arrays none pays.
-SMALL = LIGHT | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} | dict([NO_FUSIONS])
+SMALL = LIGHT | {_DISABLED: "cpu-parallel-task-assigner"} | dict([NO_FUSIONS])
 # For a program that runs for less time than it takes to compile. The older code generator, which
 # only jaxlib 0.10 has, needs half as long.
-BRIEF = SMALL | (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
-)
+BRIEF = SMALL | ({"xla_cpu_use_fusion_emitters": False} if _HAS_OLDER_GENERATOR else {})
 # For a few operations on a few hundred numbers, in a third of that time again
 TINY = BRIEF | {"xla_backend_optimization_level": 0}
 # Unless asked, XLA leaves half of an AVX-512 register unused.
 WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+
+
+def whole_sums(options: dict[str, Any]) -> dict[str, Any]:
+    """These options, and a long sum as one kernel. XLA's tree of three compiles far more slowly."""
+    passes = [options[_DISABLED]] if _DISABLED in options else []
+    return options | {_DISABLED: ",".join([*passes, "tree_reduction_rewriter"])}
+
+
+# For a brief program with many long sums, which only the older generator vectorises whole
+BRIEF_SUMS = whole_sums(BRIEF) if _HAS_OLDER_GENERATOR else BRIEF
 
 
 def on_cpu(options: dict[str, Any]) -> dict[str, Any] | None:

@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..models._threads import usable_cores
-from ._compiling import BRIEF, SMALL, TINY, Compiling, on_cpu
+from ._compiling import BRIEF_SUMS, SMALL, TINY, Compiling, on_cpu
 from ._precision import at_this_precision
 from ._progress import progress_bar
 from .checkpoint import Checkpoint, fingerprint
@@ -148,7 +148,7 @@ def run_chains(
     data = jax.device_put(data)
     key = jax.eval_shape(jax.random.key, 0)
     with ThreadPoolExecutor(1) as background:
-        options, jitted = BRIEF if small_operations else {}, jax.jit(_start, static_argnums=0)
+        options, jitted = BRIEF_SUMS if small_operations else {}, jax.jit(_start, static_argnums=0)
         start = Compiling(background, options, jitted, sampler, key, data)
         seeding = background.submit(at_this_precision(_chain_keys), seed, chains)
         snapshot = _sweep.eval_shape(sampler, key, start.shapes, data)[2].snapshot
@@ -156,7 +156,7 @@ def run_chains(
         plan = _Plan(warmup, draws, block, max(1, memory_budget // max(1, snapshot_bytes)))
         counters = [np.int32(0)] * 4
         work = (warmup + draws) * sum(leaf.size for leaf in jax.tree.leaves(data))
-        options = BRIEF if work < _BRIEF_WORK else SMALL
+        options = BRIEF_SUMS if work < _BRIEF_WORK else SMALL
         advance = _run_block.lower(
             sampler, plan.block, plan.slots, key, start.shapes, data, *counters
         ).compile(on_cpu(options) if small_operations else None)

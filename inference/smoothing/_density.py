@@ -7,6 +7,7 @@ from ...models.smoothing.prior import Prior
 from ...models.smoothing.statistics import Statistics
 from . import _fields, _walks, spatial, spatiotemporal, temporal
 from ._evidence import transform
+from ._field_prior import FieldPrior
 
 
 def log_density(
@@ -38,8 +39,8 @@ def _noise_terms(precision: jax.Array, statistics: Statistics, prior: Prior) -> 
     return jnp.sum(power * jnp.log(precision) - rate * precision, where=is_real)
 
 
-def _field_prior(fields: _fields.Fields, prior: _fields.FieldPrior) -> jax.Array:
+def _field_prior(fields: _fields.Fields, prior: FieldPrior) -> jax.Array:
     roughness = jnp.sum(fields.values * prior.times(fields.values), axis=-1)
-    volume = prior.rank * fields.log_precision[prior.group]
+    volume = prior.rank * prior.by_field(fields.log_precision)
     own = jnp.sum(volume - prior.stiffness(fields.log_precision) * roughness) / 2
     return own + prior.hyperprior.log_density(fields.log_precision)

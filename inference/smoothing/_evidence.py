@@ -65,11 +65,14 @@ class Evidence(NamedTuple):
         """Whether the voxels' precision matrices differ only by a factor."""
         return self.design.ndim == 2 and self.weight.ndim == 1
 
-    def score(self, values: jax.Array, key: jax.Array | None = None) -> jax.Array:
-        """The log likelihood's gradient; with a key, that of observations perturbed by noise."""
+    def score(self, values: jax.Array) -> jax.Array:
+        """The log likelihood's gradient."""
         error = self.weight * (self.coordinates - transform(self.design, values))
-        if key is not None:
-            error += jnp.sqrt(self.weight) * normal(key, error.shape)
+        return transform(self.design.swapaxes(0, 1), error)
+
+    def noise(self, key: jax.Array) -> jax.Array:
+        """(coefficients, voxels) a draw whose covariance is each voxel's precision matrix A."""
+        error = jnp.sqrt(self.weight) * normal(key, self.coordinates.shape)
         return transform(self.design.swapaxes(0, 1), error)
 
     def times(self, values: jax.Array) -> jax.Array:
@@ -85,15 +88,16 @@ class Evidence(NamedTuple):
         return sum(terms[1:], terms[0])
 
     def curvature(self, directions: jax.Array) -> jax.Array:
-        """Σᵢ vₐⱼᵢ Aⱼₖᵢ v_bₖᵢ for (a, j, voxels) directions v, as a square matrix over (a, j)."""
+        """(a, j, b, k) Σᵢ vₐⱼᵢ Aⱼₖᵢ v_bₖᵢ, for (a, j, voxels) directions v."""
         count, size, _ = directions.shape
         if self.separable:
             flat = directions.reshape(count * size, -1)
             gram = product(self.design.T, self.design)
-            return product(flat * self.weight, flat.T) * jnp.tile(gram, (count, count))
+            # Row by row: a CPU shares one long, thin product among threads, which slows it.
+            pairs = lax.map(lambda row: product(flat, row * self.weight), flat)
+            return pairs.reshape(count, size, count, size) * gram[:, None]
         right = self.precision()[:, None] * directions
-        pairs = jnp.einsum("ajv,jbkv->ajbk", directions, right, precision="highest")
-        return pairs.reshape(count * size, count * size)
+        return jnp.einsum("ajv,jbkv->ajbk", directions, right, precision="highest")
 
 
 def evidence_of(statistics: Statistics, noise_precision: jax.Array) -> Evidence:

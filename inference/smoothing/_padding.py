@@ -13,7 +13,7 @@ from ...models.smoothing.lattice import Lattice
 from .._colouring import padded_size
 from ..runner import Chains
 from . import spatial, spatiotemporal, temporal
-from ._fields import FieldPrior
+from ._field_prior import FieldPrior
 from ._solver import BUNDLE, Blocks
 
 _BLOCKS_PER_STEP = 64
@@ -84,13 +84,14 @@ def _pad_lattice(lattice: Lattice) -> Lattice:
 
 
 def _pad_blocks(blocks: Blocks) -> Blocks:
-    count = len(blocks.roughness)
-    extra = -(count + 1) % _BLOCKS_PER_STEP
-    most_bundles = padded_voxels(len(blocks.label)) // BUNDLE + count + 1 + extra
-    spare = most_bundles - blocks.bundles.shape[1]
+    count = len(blocks.modes)
+    more_blocks, more_modes = (-size % _BLOCKS_PER_STEP for size in blocks.modes.shape)
+    most_bundles = padded_voxels(len(blocks.label)) // BUNDLE + count + more_blocks
+    spare = ((0, 0), (0, most_bundles - blocks.bundles.shape[1]))
     return Blocks(
-        pad_voxels(blocks.label, count),
-        np.pad(blocks.modes, (0, extra)),
-        np.pad(blocks.roughness, (0, extra), constant_values=1),
-        np.pad(blocks.bundles, ((0, 0), (0, spare)), constant_values=-1),
+        pad_voxels(blocks.label, count - 1),
+        np.pad(blocks.modes, ((0, more_blocks), (0, more_modes))),
+        np.pad(blocks.roughness, (0, more_modes), constant_values=1),
+        np.pad(blocks.bundles, spare),
+        np.pad(blocks.filled, spare),
     )

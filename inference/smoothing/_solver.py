@@ -17,8 +17,10 @@ from ...models.smoothing.lattice import Lattice
 from ._evidence import Evidence, product, transform
 
 MOST_ITERATIONS = 1000
-_TOLERANCE = 1e-2  # squared error of all values together, in posterior variances
-_MOST_BLOCKS = 500  # once padded, their modes take a megabyte, and stay in the processor's cache
+TOLERANCE = 1e-2  # squared error of all values together, in posterior variances
+_MOST_BLOCKS = 500
+# Beside each piece's constant. Rougher ones barely help, and these stay in the processor's cache.
+_SMOOTH_MODES = 224
 _LEAST_BLOCK_SIZE = 8
 _FOLDS = 8
 BUNDLE = 8  # voxels
@@ -26,19 +28,21 @@ _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 
 
 class Blocks(NamedTuple):
-    """Connected blocks of voxels, and the eigenvectors of Q among fields constant on them.
+    """Connected blocks of voxels, and the smooth eigenvectors of Q among fields constant on them.
 
     Attributes:
         label: (voxels,) each voxel's block; the last block holds those that belong to none.
         modes: (blocks, modes) the eigenvectors, of unit norm as fields on the voxels.
         roughness: (modes,) their eigenvalues.
-        bundles: (BUNDLE, bundles) a few voxels of one block in each column, padded with −1.
+        bundles: (BUNDLE, bundles) a few voxels of one block in each column.
+        filled: (BUNDLE, bundles) 1, or 0 at a place that is only padding.
     """
 
     label: Any
     modes: Any
     roughness: Any
     bundles: Any
+    filled: Any
 
 
 def build_blocks(lattice: Lattice) -> Blocks:
@@ -66,16 +70,18 @@ def build_blocks(lattice: Lattice) -> Blocks:
     norm = np.sqrt(np.bincount(label)[: len(seeds)])
     roughness, modes = np.linalg.eigh((np.diag(shared.sum(0)) - shared) / np.outer(norm, norm))
     modes = np.vstack([modes / norm[:, None], np.zeros(len(seeds))])
-    spectrum = np.float32(modes), np.float32(np.maximum(roughness, 0))
-    return Blocks(label.astype(np.int32), *spectrum, _bundle(label))
+    kept = slice(len(np.unique(lattice.piece[seeds])) + _SMOOTH_MODES)
+    spectrum = np.float32(modes[:, kept]), np.float32(np.maximum(roughness[kept], 0))
+    return Blocks(label.astype(np.int32), *spectrum, *_bundle(label))
 
 
-def _bundle(label: np.ndarray) -> np.ndarray:
+def _bundle(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order, sizes = np.argsort(label, kind="stable"), np.bincount(label)
     gaps = -sizes % BUNDLE
     slots = np.full(len(label) + gaps.sum(), -1, np.int32)
     slots[np.arange(len(label)) + (np.cumsum(gaps) - gaps)[label[order]]] = order
-    return np.ascontiguousarray(slots.reshape(-1, BUNDLE).T)
+    bundles = np.ascontiguousarray(slots.reshape(-1, BUNDLE).T)
+    return np.maximum(bundles, 0), np.float32(bundles >= 0)
 
 
 def diagonalise(gram: jax.Array, stiffness: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -104,26 +110,27 @@ class System(NamedTuple):
     fine: jax.Array
     coarse: jax.Array
 
-    def solve(self, right: jax.Array, tolerance: Any = _TOLERANCE) -> tuple[jax.Array, jax.Array]:
+    def solve(self, right: jax.Array, tolerance: Any = TOLERANCE) -> tuple[jax.Array, jax.Array]:
         """P⁻¹ times (fields, voxels) values, and the number of iterations."""
 
+        # A step is taken in the next turn. Else XLA would work out its image twice, and slowly.
         def iterate(carry: tuple) -> tuple:
-            count, solution, residual, direction, previous = carry
-            preconditioned = self._precondition(residual)
-            error = _inner(residual, preconditioned)
+            count, solution, residual, direction, image, step, previous = carry
+            solution, residual = solution + step * direction, residual - step * image
+            preconditioned, error = self._precondition(residual)
             direction = preconditioned + error / previous * direction
             image = self._times(direction)
             step = jnp.where(error > 0, error / _inner(direction, image), 0)
-            return count + 1, solution + step * direction, residual - step * image, direction, error
+            return count + 1, solution, residual, direction, image, step, error
 
         residual = product(self.rotation.T, right).astype(jnp.float32)
         zero = jnp.zeros_like(residual)
-        count, solution, *_ = lax.while_loop(
+        count, solution, _, direction, _, step, _ = lax.while_loop(
             lambda carry: (carry[-1] > tolerance) & (carry[0] < MOST_ITERATIONS),
             iterate,
-            (jnp.int32(0), zero, residual, zero, jnp.float32(jnp.inf)),
+            (jnp.int32(0), zero, residual, zero, zero, jnp.float32(0), jnp.float32(jnp.inf)),
         )
-        return product(self.rotation, solution.astype(right.dtype)), count
+        return product(self.rotation, (solution + step * direction).astype(right.dtype)), count
 
     def _times(self, values: jax.Array) -> jax.Array:
         image = self.data * values if self.data.ndim == 2 else transform(self.data, values)
@@ -131,14 +138,17 @@ class System(NamedTuple):
             image += self.lattice.anchor.astype(jnp.float32) * product(self.anchoring, values)
         return image + self.lattice.laplacian(values)
 
-    def _precondition(self, residual: jax.Array) -> jax.Array:
+    def _precondition(self, residual: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The preconditioned residual, and its inner product with the residual."""
         label, modes = self.blocks[:2]
+        sums = _block_sums(residual, self.blocks)
         # Field by field: a CPU's matrix product spends longer on packing the modes than on these.
         smooth = lax.map(
-            lambda own: product(modes, product(own[0], modes) * own[1]),
-            (_block_sums(residual, self.blocks), self.coarse),
-        ).at[:, label]
-        return self.fine * residual + smooth.get(**_UNCHECKED)
+            lambda own: product(modes, product(own[0], modes) * own[1]), (sums, self.coarse)
+        )
+        rough = self.fine * residual
+        error = _inner(residual, rough) + jnp.sum(sums * smooth)
+        return rough + smooth.at[:, label].get(**_UNCHECKED), error
 
 
 def build_system(
@@ -173,12 +183,11 @@ def build_system(
 
 def _block_sums(values: jax.Array, blocks: Blocks) -> jax.Array:
     """By way of the bundles, since a scatter costs several times as much as a gather."""
-    rows = jnp.maximum(blocks.bundles, 0)
     first, *rest = (
-        jnp.where(bundled >= 0, jnp.asarray(values).at[:, row].get(**_UNCHECKED), 0)
-        for bundled, row in zip(blocks.bundles, rows, strict=True)
+        filled * jnp.asarray(values).at[:, row].get(**_UNCHECKED)
+        for row, filled in zip(blocks.bundles, blocks.filled, strict=True)
     )
-    owner = jnp.asarray(blocks.label).at[rows[0]].get(**_UNCHECKED)
+    owner = jnp.asarray(blocks.label).at[blocks.bundles[0]].get(**_UNCHECKED)
     sums = jnp.zeros((len(values), len(blocks.modes)), values.dtype)
     return sums.at[:, owner].add(sum(rest, first), **_UNCHECKED)
 

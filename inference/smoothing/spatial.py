@@ -19,6 +19,7 @@ from .. import _random
 from . import _fields
 from ._algorithm import as_algorithm, as_arrays
 from ._evidence import draw_noise_precision, evidence_of, transform
+from ._field_prior import FieldPrior, build_field_prior
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -40,7 +41,7 @@ class Target(NamedTuple):
 
     statistics: Statistics
     prior: Prior
-    fields: _fields.FieldPrior
+    fields: FieldPrior
     rough_variance: Any
 
 
@@ -73,7 +74,7 @@ class Info(NamedTuple):
 
 def build_target(design: Design, prior: Prior, lattice: Lattice, statistics: Statistics) -> Target:
     """The posterior of a spatial or non-additive design, given its columns' statistics."""
-    fields = _fields.build_field_prior(design, statistics, prior, lattice)
+    fields = build_field_prior(design, statistics, prior, lattice)
     return Target(statistics, prior, fields, statistics.rough_variance())
 
 
@@ -103,9 +104,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
 
 def adapt(state: State, target: Target, sweep: ArrayLike) -> State:
     """Tune the move of the precisions after warm-up sweep number ``sweep``, from 0."""
-    target = as_arrays(target)
-    evidence = evidence_of(target.statistics, state.noise_precision)
-    return state._replace(fields=_fields.learn_guide(state.fields, evidence, target.fields, sweep))
+    return state._replace(fields=_fields.move_guide(state.fields, sweep))
 
 
 def as_top_level_api(target: Target) -> "SamplingAlgorithm":

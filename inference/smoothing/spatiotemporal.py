@@ -20,6 +20,7 @@ from .. import _random
 from . import _fields, temporal
 from ._algorithm import as_algorithm, as_arrays
 from ._evidence import Evidence, product
+from ._field_prior import FieldPrior, build_field_prior
 from ._moments import WalkPosterior
 from .spatial import Info
 
@@ -43,7 +44,7 @@ class Target(NamedTuple):
     """The posterior to sample, from :func:`build_target`."""
 
     walks: temporal.Target
-    fields: _fields.FieldPrior
+    fields: FieldPrior
     level_design: jax.Array
 
 
@@ -64,7 +65,7 @@ def build_target(design: Design, prior: Prior, lattice: Lattice, statistics: Sta
     """The posterior of a spatio-temporal design, given its columns' statistics."""
     return Target(
         temporal.build_target(design, prior, statistics),
-        _fields.build_field_prior(design, statistics, prior, lattice),
+        build_field_prior(design, statistics, prior, lattice),
         statistics.design[:, ~design.independent],
     )
 
@@ -98,9 +99,7 @@ def build_kernel() -> Callable[..., tuple[State, Info]]:
 
 def adapt(state: State, target: Target, sweep: ArrayLike) -> State:
     """Tune the move of the levels' precisions after warm-up sweep number ``sweep``, from 0."""
-    target = as_arrays(target)
-    evidence = _level_evidence(state.walks, target)
-    return state._replace(fields=_fields.learn_guide(state.fields, evidence, target.fields, sweep))
+    return state._replace(fields=_fields.move_guide(state.fields, sweep))
 
 
 def effect_moments(

@@ -16,7 +16,9 @@ import optax
 from .. import _random
 from . import _fields
 from ._algorithm import as_arrays
-from ._evidence import evidence_of, transform
+from ._evidence import Evidence, evidence_of, transform
+from ._field_prior import FieldPrior
+from ._guide import prior_share
 from .spatial import Info, Target, build_target
 
 __all__ = ["Info", "Parameters", "State", "Target", "build_kernel", "build_target", "init"]
@@ -69,17 +71,16 @@ def build_kernel(optimiser: optax.GradientTransformation) -> Callable[..., tuple
         stiffness = fields.stiffness(state.parameters.log_precision)
 
         system = fields.system(evidence, stiffness)
-        scores = [
-            _fields.score(state.mean, stiffness, evidence, fields, k) for k in (None, draw_key)
-        ]
-        steps, iterations = jax.lax.map(system.solve, jnp.stack(scores))
+        score = _fields.score(state.mean, stiffness, evidence, fields)
+        perturbed = score + _fields.perturbation(draw_key, stiffness, evidence, fields)
+        steps, iterations = jax.lax.map(system.solve, jnp.stack([score, perturbed]))
         mean, draw = state.mean + steps
 
         def by_precision(values: jax.Array) -> jax.Array:
             return jax.ops.segment_sum(values, fields.group, len(precision))
 
         # rank − λ tr(QP⁻¹): the number of directions that the data, not the prior, decide
-        share = _fields.prior_share(draw - mean, stiffness, evidence, fields)
+        share = _prior_share(draw - mean, stiffness, evidence, fields)
         decided = by_precision(fields.rank * (1 - share))
         roughness = by_precision(jnp.sum(mean * fields.times(mean), axis=-1))
         errors = statistics.coordinates - transform(statistics.design, draw)
@@ -98,6 +99,15 @@ def build_kernel(optimiser: optax.GradientTransformation) -> Callable[..., tuple
         return State(parameters, mean, gradient, memory), Info(*moments, iterations.max())
 
     return step
+
+
+def _prior_share(
+    fluctuation: jax.Array, stiffness: jax.Array, evidence: Evidence, prior: FieldPrior
+) -> jax.Array:
+    """(fields,) tr(ΛQP⁻¹) / rank, estimated from one N(0, P⁻¹) draw."""
+    from_prior = stiffness * jnp.sum(fluctuation * prior.times(fluctuation), axis=-1)
+    from_data = jnp.sum(fluctuation * evidence.times(fluctuation), axis=-1)
+    return prior_share(from_prior, from_data - (prior.size - prior.rank))
 
 
 def _scaled_gradient(gain: jax.Array, cost: jax.Array) -> jax.Array:

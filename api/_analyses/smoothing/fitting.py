@@ -11,7 +11,7 @@ import numpy as np
 from ..._importing import later_imports
 from ..._job import Job
 from ..._methods import MCMC, SVI, Method
-from ...inference._compiling import BRIEF, on_cpu
+from ...inference._compiling import BRIEF_SUMS, on_cpu
 from ...inference._precision import at_this_precision
 from ...inference.smoothing import _calibration, spatial, spatiotemporal, temporal
 from ...inference.smoothing._moments import FieldPosterior
@@ -138,7 +138,7 @@ def _prepare_calibration(
     batch = jax.ShapeDtypeStruct((_calibration.DESIGNS // _BATCHES, conditions, size), np.float32)
     blanks = [jax.ShapeDtypeStruct(shape, float) for shape in (problem.prior.rate.shape, (size,))]
     lowered = _calibration.null_variance.lower(batch, *blanks, padded)
-    null_variance = at_this_precision(lowered.compile(on_cpu(BRIEF)))
+    null_variance = at_this_precision(lowered.compile(on_cpu(BRIEF_SUMS)))
     coordinates = _calibration.null_coordinates(
         problem.series, problem.design.columns, problem.nuisance, problem.partials, seed
     )

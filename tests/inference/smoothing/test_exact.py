@@ -23,7 +23,7 @@ from support.smoothing import (
     tiny_target,
 )
 
-from boldjax.inference.smoothing import _density, _fields, _walks, spatiotemporal, temporal
+from boldjax.inference.smoothing import _density, _guide, _walks, spatiotemporal, temporal
 from boldjax.inference.smoothing._evidence import evidence_of
 from boldjax.inference.smoothing._moments import FieldPosterior
 from boldjax.models.smoothing.design import Role
@@ -176,7 +176,7 @@ def start_of(name):
     state = with_precisions(state, np.log(fixed_precisions(model)), NOISE_PRECISION)
     if name == "temporal":
         return state
-    guide = state.fields.guide
+    guide = state.fields.guide._replace(is_stale=np.False_)
     guide = guide._replace(log_precision=state.fields.log_precision, share=0.3 + 5 * guide.share)
     return state._replace(fields=state.fields._replace(guide=guide))
 
@@ -265,8 +265,9 @@ def test_the_precisions_move_has_the_programs_density(name):
 
     @jax.jit
     def move(values):
-        path = _fields.precision_path(fields._replace(values=values), evidence, target.fields)
-        return path[1](there).ravel(), path[0](there) - path[0](fields.log_precision)
+        path = _guide.build_path(*fields._replace(values=values), evidence, target.fields)
+        gain = path.log_density(there) - path.log_density(fields.log_precision)
+        return path.values(there).ravel(), gain
 
     # The move is affine, so differences give its Jacobian.
     moved, gain = move(fields.values)
@@ -275,6 +276,25 @@ def test_the_precisions_move_has_the_programs_density(name):
     density = program_density(name)
     expected = density(there, moved.reshape(-1, VOXELS)) - density(*fields[1::-1])
     np.testing.assert_allclose(gain, expected + np.linalg.slogdet(jacobian)[1], rtol=1e-7)
+
+
+def test_the_sweep_after_adapting_learns_how_the_exact_mean_changes_and_later_ones_keep_it():
+    model, kernel = MODELS["spatial"], jax.jit(KERNELS["spatial"].build_kernel())
+    target, precision = tiny_target(model), fixed_precisions(model)
+    stale = KERNELS["spatial"].adapt(start_of("spatial"), target, 0)
+    state = kernel(jax.random.key(0), stale, target)[0]
+    guide, step = state.fields.guide, 1e-3
+    below, mean, above = (
+        dense_posterior(model, precision / ratio)[0][..., 0] for ratio in (1 - step, 1, 1 + step)
+    )
+    exact = mean, (above - below) / 2 / step, (2 * mean - above - below) / 2 / step**2
+    sd = np.sqrt(np.einsum("ccv->cv", dense_posterior(model, precision)[1][..., 0]))
+    for found, wanted in zip((guide.mean, *guide.drift), exact, strict=True):
+        assert np.abs(wanted / sd).max() > 0.1
+        assert np.mean(((found - wanted) / sd) ** 2) < 1e-4  # the guide's tolerance
+    assert np.all(guide.share != stale.fields.guide.share)
+    later = kernel(jax.random.key(1), state, target)[0]
+    jax.tree.map(np.testing.assert_array_equal, later.fields.guide, guide)
 
 
 def test_the_collapsed_density_is_the_programs_marginal():

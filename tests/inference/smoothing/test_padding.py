@@ -25,7 +25,7 @@ def test_spare_voxels_add_nothing_to_the_density_of_a_padded_chains_state(name):
     @jax.jit
     def densities(key, target, padded):
         state = sampler.step(key, sampler.init(key, padded), padded)[0]
-        real = jax.tree.map(lambda x: x[..., :VOXELS] if x.shape[-1] == size else x, state)
+        real = jax.tree.map(lambda x: x[..., :VOXELS] if size in x.shape else x, state)
         return log_density(state, padded), log_density(real, target)
 
     with jax.enable_x64(True):

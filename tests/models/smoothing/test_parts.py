@@ -161,12 +161,15 @@ def test_sums_by_way_of_bundles_are_the_blocks_sums_also_when_padded(share):
         np.testing.assert_allclose(_solver._block_sums(spread, own), expected, atol=1e-5)
 
 
-def test_the_solver_needs_few_iterations_however_strong_the_smoothing():
+@pytest.mark.parametrize("islands", [0, 288])
+def test_the_solver_needs_few_iterations_however_strong_the_smoothing(islands):
     mask = np.ones((64, 64), bool)
     mask[20, :], mask[40:44, 5:] = False, False
+    pairs = np.tile([[False, False], [True, False], [True, False]], (islands // 32, 32))
+    mask = np.vstack([mask, pairs])
     lattice = build_lattice(grid_graph(mask).neighbours)
     blocks = _solver.build_blocks(lattice)
-    truth = np.random.default_rng(0).normal(size=(1, lattice.size)) + lattice.piece
+    truth = np.random.default_rng(0).normal(size=(1, lattice.size)) + lattice.piece % 3
 
     @jax.jit
     def solve(stiffness):
