@@ -15,6 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..models._threads import usable_cores
+from ._algebra import put_block
 from ._compiling import BRIEF_SUMS, SMALL, TINY, Compiling, on_cpu
 from ._precision import at_this_precision
 from ._progress import progress_bar
@@ -242,7 +243,7 @@ def _run_block(
         drawn = first - warmup
         slot = -((-drawn - index) // stride) + (-drawn // stride)
         return state, Record(
-            jax.tree.map(lambda all, one: all.at[index].set(one), kept.trace, record.trace),
+            put_block(kept.trace, index, record.trace),
             jax.tree.map(jnp.add, kept.average, record.average),
             jax.tree.map(
                 lambda all, one: all.at[slot].set(one, mode="drop"), kept.snapshot, record.snapshot

@@ -1,5 +1,6 @@
 """The move of the precisions, along a path on which the fields change with them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -61,6 +62,7 @@ class Path(NamedTuple):
 
     Attributes:
         start: (precisions,) log λ now.
+        start_weights: The guide's weights there.
         span: (4, fields, voxels) the values now, and the three directions.
         slope: (3, fields) the log likelihood's gradient along the directions.
         curvature: (3, fields, 3, fields) minus its second derivatives.
@@ -70,6 +72,7 @@ class Path(NamedTuple):
     prior: FieldPrior
     guide: Guide
     start: jax.Array
+    start_weights: tuple[jax.Array, jax.Array]
     span: jax.Array
     slope: jax.Array
     curvature: jax.Array
@@ -77,8 +80,7 @@ class Path(NamedTuple):
 
     def values(self, log_precision: jax.Array) -> jax.Array:
         """(fields, voxels) where they are at this log λ."""
-        moves = zip(self._weights(log_precision), self.span[1:], strict=True)
-        return sum((weight[:, None] * direction for weight, direction in moves), self.span[0])
+        return self.span[0] + _combine(self._weights(log_precision), self.span[1:])
 
     def log_density(self, log_precision: jax.Array) -> jax.Array:
         """Of log λ, up to a constant."""
@@ -110,7 +112,7 @@ class Path(NamedTuple):
     def _weights(self, log_precision: jax.Array) -> list[jax.Array]:
         """Each direction's (fields,) multiples."""
         prior, guide = self.prior, self.guide
-        there, here = guide.weights(log_precision, prior), guide.weights(self.start, prior)
+        there, here = guide.weights(log_precision, prior), self.start_weights
         stretch = jnp.expm1(guide.share * prior.by_field(self.start - log_precision) / 2)
         return [there[0] - here[0], there[1] - here[1], stretch]
 
@@ -119,14 +121,21 @@ def build_path(
     values: jax.Array, log_precision: jax.Array, guide: Guide, evidence: Evidence, prior: FieldPrior
 ) -> Path:
     """The path through these (fields, voxels) values and their log λ."""
-    first, second = (weight[:, None] for weight in guide.weights(log_precision, prior))
-    fluctuation = values - guide.mean - first * guide.drift[0] - second * guide.drift[1]
+    weights = guide.weights(log_precision, prior)
+    fluctuation = values - guide.mean - _combine(weights, guide.drift)
     span = jnp.concatenate([values[None], guide.drift, prior.penalised_part(fluctuation)[None]])
     slope = jnp.sum(span[1:] * evidence.score(values), axis=-1)
     roughness = jnp.einsum("ajv,bjv->abj", span, prior.times(span), precision="highest")
-    return Path(prior, guide, log_precision, span, slope, evidence.curvature(span[1:]), roughness)
+    curvature = evidence.curvature(span[1:])
+    return Path(prior, guide, log_precision, weights, span, slope, curvature, roughness)
 
 
 def prior_share(from_prior: jax.Array, from_data: jax.Array) -> jax.Array:
     """Of each field's xᵀPx, given its xᵀΛQx and xᵀAx."""
     return jnp.clip(from_prior / jnp.maximum(from_prior + from_data, 1e-30), 0, 1)
+
+
+def _combine(weights: Sequence[jax.Array], directions: jax.Array) -> jax.Array:
+    """The sum of (fields, voxels) directions, each times its (fields,) weights."""
+    terms = [weight[:, None] * part for weight, part in zip(weights, directions, strict=True)]
+    return sum(terms[1:], terms[0])

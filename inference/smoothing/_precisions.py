@@ -12,6 +12,7 @@ from ...models.smoothing.design import Design
 from ...models.smoothing.prior import Prior, balanced_precision
 from ...models.smoothing.statistics import Statistics
 from .. import _random
+from .._algebra import take_block
 
 _WIDTH = 12.0  # of the slice's first bracket, in log λ
 _SPREAD = 4.0  # of the chains' starts
@@ -58,13 +59,13 @@ def slice_sample(
 
     def update(index: jax.Array, carry: tuple) -> tuple:
         current, height = carry
-        level = height + jnp.log(uniforms[index, -1])
-        lower = -_WIDTH * uniforms[index, -2]
+        own, is_moved = take_block(uniforms, index), jnp.arange(len(position)) == index
+        level, lower = height + jnp.log(own[-1]), -_WIDTH * own[-2]
 
         def shrink(search: tuple) -> tuple:
             tries, lower, upper, _, _ = search
-            step = lower + (upper - lower) * uniforms[index, tries]
-            found = log_density(current.at[index].add(step))
+            step = lower + (upper - lower) * take_block(own, tries)
+            found = log_density(current + is_moved * step)
             bracket = jnp.where(step < 0, step, lower), jnp.where(step < 0, upper, step)
             return tries + 1, *bracket, step, found
 
@@ -74,6 +75,6 @@ def slice_sample(
             (0, lower, lower + _WIDTH, jnp.zeros_like(lower), jnp.full_like(height, -jnp.inf)),
         )
         inside = found > level
-        return current.at[index].add(jnp.where(inside, step, 0)), jnp.where(inside, found, height)
+        return current + (is_moved & inside) * step, jnp.where(inside, found, height)
 
     return lax.fori_loop(0, len(position), update, (position, log_density(position)))[0]

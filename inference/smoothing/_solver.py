@@ -81,7 +81,7 @@ def _bundle(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slots = np.full(len(label) + gaps.sum(), -1, np.int32)
     slots[np.arange(len(label)) + (np.cumsum(gaps) - gaps)[label[order]]] = order
     bundles = np.ascontiguousarray(slots.reshape(-1, BUNDLE).T)
-    return np.maximum(bundles, 0), np.float32(bundles >= 0)
+    return np.maximum(bundles, 0), (bundles >= 0).astype(np.float32)
 
 
 def diagonalise(gram: jax.Array, stiffness: jax.Array) -> tuple[jax.Array, jax.Array]:
