@@ -20,7 +20,7 @@ from ._voxels import (
     slab_log_ratio,
     weigh_slab,
 )
-from .data import Shared, Subject
+from .data import Products, Shared, Subject
 
 
 class Slabs(NamedTuple):
@@ -126,7 +126,7 @@ def draw_block(
     mean, square = jax.nn.sigmoid(at_delay(log_odds)) * jnp.stack([mean, square])
     mean_delay = product(cast(shared.prior.delays, mean), delay_weights)
     row = jnp.where((jnp.arange(len(others)) == condition)[:, None], square, mean * others)
-    row = row if shared.squares_only is None else square[None]
+    row = square[None] if shared.products is Products.SQUARES else row
     return chosen, delay, Moments(probability, mean, row, mean_delay, None, None), evidence
 
 

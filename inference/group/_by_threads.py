@@ -7,15 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._compiling import BRIEF, SMALL, TINY, WIDE, Compiling
+from .._compiling import BRIEF, SMALL, TINY, WIDE, Compiling, whole_sums
 from ._ascent import VBInfo, VBState, first_population, look_ahead, update_population
 from ._listed import for_each, listed, stacked
 from ._local import STAGES, Stages, start_subject, update_subject
 from .data import Data
 
-# Every program of the ascent is given these, so that threads and processes round alike. Its long
-# sums are in double precision, and need not be split into trees of kernels.
-ROUNDING = WIDE | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
+
+def rounding_alike(options: dict[str, Any]) -> dict[str, Any]:
+    """These options, and those that make threads and processes round alike.
+
+    The ascent's long sums are in double precision, and need not be split into trees.
+    """
+    return whole_sums(options | WIDE)
 
 
 class ByThreads:
@@ -30,7 +34,7 @@ class ByThreads:
         one, shared, passes = listed(data.subjects)[0], data.shared, np.int32(0)
 
         def program(options: dict[str, Any], jitted: Any, *arguments: Any) -> Compiling:
-            return Compiling(pool, options | ROUNDING, jitted, *arguments)
+            return Compiling(pool, rounding_alike(options), jitted, *arguments)
 
         def stage(options: dict[str, Any], jitted: Any, *arguments: Any) -> Any:
             stages.append(program(options, jitted, *arguments))

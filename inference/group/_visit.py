@@ -25,7 +25,7 @@ from ._voxels import (
     quadratic_row,
     weigh_slab,
 )
-from .data import Shared, Subject
+from .data import Products, Shared, Subject
 
 
 class Voxels(NamedTuple):
@@ -99,7 +99,7 @@ def start_voxels(subject: Subject, noise: NoiseTerms, shared: Shared) -> Voxels:
     precision, _, _, elbo = lax.map(lambda all: _fit_noise(all, noise), subject.energy)
     elbo = jnp.where(subject.observed.any(axis=1), elbo, 0)
     by_condition = zeros(conditions)
-    products = zeros(conditions, conditions if shared.squares_only is None else 1)
+    products = zeros(conditions, 1 if shared.products is Products.SQUARES else conditions)
     moments = Moments(by_condition, by_condition, products, *[zeros()] * 3)
     return Voxels(moments, zeros(conditions, len(shared.basis)), precision, elbo)
 
@@ -190,7 +190,7 @@ def _update_block(
     square = (effect * fitted.effect[:, None]).at[conditions, conditions].set(delay * fitted.square)
     residual = _expected_residual(block, effect, square, basis)
     precision, variance, memory, log_evidence = _fit_noise(residual, given.noise)
-    kept = square if shared.squares_only is None else (delay * fitted.square)[:, None]
+    kept = (delay * fitted.square)[:, None] if shared.products is Products.SQUARES else square
     moments = Moments(
         jnp.sum(delay * fitted.active, axis=1),
         jnp.sum(effect, axis=1),

@@ -30,7 +30,7 @@ class Moments(NamedTuple):
     Attributes:
         probability: (conditions, ·) of γ = 1.
         effect: (conditions, ·) β.
-        product: (conditions, conditions, ·) ββᵀ; but see ``Shared.squares_only``.
+        product: (conditions, conditions, ·) ββᵀ; but see ``Shared.products``.
         delay: λ, in seconds.
         variance: ψ.
         memory: α.

@@ -4,9 +4,11 @@ Voxels are dealt into blocks of one colour of the neighbour graph. The voxels of
 independent given the rest, and its working arrays fit in the processor's cache.
 """
 
+import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ...models._threads import side_by_side
@@ -14,7 +16,16 @@ from ...models.group.prior import Prior
 from ...models.statistics import Statistics
 from .._colouring import colour_graph
 
-__all__ = ["Blocks", "Data", "Shared", "Start", "Subject", "deal_blocks", "stack_subjects"]
+__all__ = [
+    "Blocks",
+    "Data",
+    "Products",
+    "Shared",
+    "Start",
+    "Subject",
+    "deal_blocks",
+    "stack_subjects",
+]
 
 Array = Any  # NumPy's here, JAX's inside a kernel
 _WIDEST_BLOCK = 512
@@ -75,6 +86,19 @@ class Start(NamedTuple):
     other_share: Array = 1.0
 
 
+@jax.tree_util.register_static
+class Products(enum.Enum):
+    """What the kernels' ``moments.product`` holds.
+
+    Attributes:
+        PAIRS: (conditions, conditions, ·) ββᵀ.
+        SQUARES: (conditions, 1, ·) β², so that memory is linear in the number of conditions.
+    """
+
+    PAIRS = enum.auto()
+    SQUARES = enum.auto()
+
+
 class Shared(NamedTuple):
     """What all subjects have in common.
 
@@ -84,8 +108,7 @@ class Shared(NamedTuple):
         basis: (delays, rank), as in the statistics.
         neighbours: (blocks, degree, width), from :class:`Blocks`.
         traced: Positions in the flattened blocks at which the sampler keeps every draw.
-        squares_only: If not ``None``, the moments' ``product`` is (conditions, 1, ·) β², and so
-            memory is linear in the number of conditions.
+        products: Which products of the effects the kernels keep.
     """
 
     prior: Prior
@@ -93,7 +116,7 @@ class Shared(NamedTuple):
     basis: Array
     neighbours: Array
     traced: Array = None
-    squares_only: Any = None
+    products: Products = Products.PAIRS
 
 
 class Data(NamedTuple):
@@ -119,24 +142,29 @@ class Blocks(NamedTuple):
 
     def arrange(self, statistics: Statistics, likelihood_weight: float = 1.0) -> Subject:
         """Lay out one subject's statistics, times the power to which the likelihood is raised."""
-        energy, cross = self.scatter(statistics.energy), self.scatter(statistics.cross)
+        (blocks, width), conditions = self.members.shape, statistics.cross.shape[1]
+        energy, cross = (
+            np.empty((blocks, *sums.shape[:-1], width), sums.dtype) for sums in statistics[:2]
+        )
+        small = (
+            np.empty_like(likelihood_weight * own) for own in (statistics.gram, statistics.dof)
+        )
+        subject = Subject(energy, cross, np.empty((blocks, conditions, width), bool), *small)
+        self._arrange_in(subject, statistics)
         if likelihood_weight != 1:
-            energy *= likelihood_weight
-            cross *= likelihood_weight
-        gram, dof = likelihood_weight * statistics.gram, likelihood_weight * statistics.dof
-        return Subject(energy, cross, self._where_observed(statistics), gram, dof)
+            for sums in (energy, cross, subject.gram, subject.dof):
+                sums *= likelihood_weight
+        return subject
 
     def _arrange_in(self, place: Subject, statistics: Statistics) -> None:
-        """As :meth:`arrange`, into zeros that may have more coarse levels."""
+        """Fill a subject's arrays. Any coarser levels that those have are left as they are."""
         own = slice(-len(statistics.dof), None)
         self._scatter_in(place.energy[:, own], statistics.energy)
         self._scatter_in(place.cross[:, own], statistics.cross)
-        place.observed[:] = self._where_observed(statistics)
-        place.gram[own], place.dof[own] = statistics.gram, statistics.dof
-
-    def _where_observed(self, statistics: Statistics) -> np.ndarray:
+        self._scatter_in(place.observed, _observed(statistics))
         slots = np.arange(self.members.size).reshape(self.members.shape)
-        return (self.position[self.members] == slots)[:, None] & self.scatter(_observed(statistics))
+        place.observed[:] &= (self.position[self.members] == slots)[:, None]
+        place.gram[own], place.dof[own] = statistics.gram, statistics.dof
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """(..., voxels) to (blocks, ..., width)."""

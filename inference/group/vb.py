@@ -16,7 +16,7 @@ from ...models._freeing import release_freed_memory
 from .._compiling import LIGHT, Compiling, on_cpu
 from .._progress import progress_bar
 from ._ascent import VBInfo, VBState, first_population, look_ahead, update_population
-from ._by_threads import ROUNDING, ByThreads
+from ._by_threads import ByThreads, rounding_alike
 from ._listed import stacked
 from ._local import Local, start_subject, update_subject
 from ._population import Fit
@@ -169,7 +169,7 @@ def _programs(components: int, mesh: Mesh, *, together: bool) -> tuple[Any, Any]
     by_subject, common = (NamedSharding(mesh, PartitionSpec(*at)) for at in (mesh.axis_names, ()))
     layout = VBState._make((by_subject, common, common))
     # Optimised as the threads' programs are, so that both round alike.
-    jit = functools.partial(jax.jit, compiler_options=on_cpu(LIGHT | ROUNDING))
+    jit = functools.partial(jax.jit, compiler_options=on_cpu(rounding_alike(LIGHT)))
     start = jit(functools.partial(init, components=components, mesh=mesh), out_shardings=layout)
     step = jit(
         build_kernel(mesh, together=together),

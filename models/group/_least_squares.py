@@ -33,13 +33,6 @@ def least_squares_sum(
 
     Both are 0 if the design cannot estimate it.
     """
-    # All voxels share one design, so one of them gives each level's share in the variance.
+    alike = {"memory": np.zeros(1), "delay": np.array([delay])}
     unweighted = np.ones((1, len(scores.noise)))
-    one = Estimator(
-        scores._replace(weights=unweighted, memory=np.zeros(1), delay=np.array([delay]))
-    )
-    if not one.is_estimable(weights):
-        return np.zeros(estimate.shape[1]), np.zeros(estimate.shape[1])
-    used = np.flatnonzero(weights)
-    variance = np.einsum("l,lv->v", one.level_shares(weights)[:, 0], scores.noise, dtype=float)
-    return weights[used] @ estimate[used], variance
+    return Estimator(scores._replace(estimate=estimate, weights=unweighted, **alike))(weights)

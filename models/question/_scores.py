@@ -147,7 +147,10 @@ def _level_variance(fit: Regression, power_law: np.ndarray) -> np.ndarray:
 
 
 class Estimator:
-    """Gives any weighted sum's estimate and variance, at a cost linear in the conditions."""
+    """Gives any weighted sum's estimate and variance, at a cost linear in the conditions.
+
+    If the scores have one ``memory`` and one ``delay``, those serve for all voxels.
+    """
 
     def __init__(self, scores: Scores) -> None:
         self.scores = scores
@@ -184,14 +187,14 @@ class Estimator:
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (voxels,) estimate and variance; both 0 if the design cannot estimate it."""
         if not self.is_estimable(weights):
-            return np.zeros(len(self._cell)), np.zeros(len(self._cell))
+            return np.zeros(self.scores.noise.shape[1]), np.zeros(self.scores.noise.shape[1])
         used = np.flatnonzero(weights)
         variance = np.einsum("lv,lv->v", self.level_shares(weights), self.scores.noise, dtype=float)
         return weights[used] @ self.scores.estimate[used], variance
 
     def strength(self) -> np.ndarray:
         """(voxels,) the largest absolute z score of any condition."""
-        largest = np.zeros(len(self._cell))
+        largest = np.zeros(self.scores.noise.shape[1])
         for row in np.eye(len(self.scores.estimate)):
             estimate, variance = self(row)
             largest = np.maximum(largest, np.abs(estimate) / np.sqrt(variance + 1e-300))

@@ -148,17 +148,20 @@ def fit_cohort(
 
 
 def _fit_both_levels(
-    fit_subjects: Callable[[], Posterior], ask: Callable[[Job], Found], method: Method, job: Job
+    fit_subjects: Callable[[], Posterior],
+    ask: Callable[[Job, int], Found],
+    method: Method,
+    job: Job,
 ) -> tuple[Posterior, Found]:
     """The subjects' posterior and the population's, which do not depend on each other.
 
     VB leaves a core idle while it traces and between its passes, and its population is quick.
     """
     if not isinstance(method, VB) or jax.process_count() > 1:
-        return fit_subjects(), ask(job)
+        return fit_subjects(), ask(job, 1 if isinstance(method, MCMC) else 2)  # a core per chain
     # Limited once around both: two threads' limits would not be lifted in order.
     with one_blas_thread(), ThreadPoolExecutor(1) as background:
-        asking = background.submit(ask, dataclasses.replace(job, progress=False))
+        asking = background.submit(ask, dataclasses.replace(job, progress=False), 1)
         background.submit(later_imports("scipy.cluster.hierarchy"))
         return fit_subjects(), asking.result()
 

@@ -12,7 +12,14 @@ from scipy import special
 
 from ..._job import Job
 from ...inference._progress import progress_bar
-from ...inference.group.data import Blocks, Shared, Start, _deal_strongest_first, _observed
+from ...inference.group.data import (
+    Blocks,
+    Products,
+    Shared,
+    Start,
+    _deal_strongest_first,
+    _observed,
+)
 from ...inference.group.shards import Shards
 from ...models._threads import in_order, side_by_side
 from ...models.group._survey import (
@@ -148,7 +155,9 @@ def reduce_cohort(
     readers = [one.statistics for one in own]
     return Reduced(
         Subjects(readers, blocks, int(digest.levels.max())),
-        Shared(prior, start, basis.astype(np.float32), blocks.neighbours, squares_only=True),
+        Shared(
+            prior, start, basis.astype(np.float32), blocks.neighbours, products=Products.SQUARES
+        ),
         blocks,
         digest.observed,
         design,

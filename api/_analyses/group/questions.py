@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..._job import Job
-from ..._methods import METHODS, SVI, Method
+from ..._methods import METHODS, Method
 from ...results import Map, Result
 from ...results._contrasts import Answer
 from ...results._expressions import contrast_weights
@@ -59,8 +59,9 @@ def ask_conditions(
     model: Group,
     method: Method,
     job: Job,
+    at_once: int,
 ) -> Found:
-    """Fit the population model to each condition that enough subjects have."""
+    """Fit the population model to each condition that enough subjects have, so many at once."""
     if design is None:
         return Found(warnings=[_too_few("The group's maps are", len(cohort))])
     estimates, warnings = {}, []
@@ -73,8 +74,6 @@ def ask_conditions(
         else:
             estimates[name] = estimates_of(scores, weights)
     population = Population(neighbourhood=model.neighbourhood)
-    # Chains take a core each, and VB's ascent runs meanwhile.
-    at_once = 2 if isinstance(method, SVI) else 1
     found = infer_population(estimates, design, cohort.space, population, method, job, (), at_once)
     found.warnings += warnings
     return found

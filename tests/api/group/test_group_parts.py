@@ -12,7 +12,12 @@ from support.group import COMPONENTS, tiny_coefficients, tiny_data, tiny_problem
 from boldjax._analyses.group.spool import Subjects, keep_until_read
 from boldjax.inference import _gamma
 from boldjax.inference.group import _conjugate, gibbs, svi, vb
-from boldjax.inference.group.data import _deal_strongest_first, deal_blocks, stack_subjects
+from boldjax.inference.group.data import (
+    Products,
+    _deal_strongest_first,
+    deal_blocks,
+    stack_subjects,
+)
 from boldjax.models.group._least_squares import least_squares_sum
 from boldjax.models.group.prior import sparsity_grid
 from boldjax.models.question._scores import Scores
@@ -171,7 +176,7 @@ def test_squares_alone_are_the_diagonal_of_the_products(name):
         state, info = kernels(data)[name]()
         return (info if name == "gibbs" else state.subjects.voxels).moments.product
 
-    squares = products(data._replace(shared=data.shared._replace(squares_only=True)))
+    squares = products(data._replace(shared=data.shared._replace(products=Products.SQUARES)))
     assert squares.min() >= 0 < squares.max()
     diagonal = np.einsum("sbppw->sbpw", products(data))
     np.testing.assert_allclose(squares, diagonal[..., None, :], 1e-4, 1e-7)
