@@ -82,9 +82,9 @@ def haxby(runs: range = range(1, 13)) -> Recording:
     )
 
 
-def attention_runs(events: str) -> Recording:
+def attention_runs(events: str, slices: slice = slice(None)) -> Recording:
     """The attention series as the four runs of which it was made."""
-    whole = attention(events=events)
+    whole = attention(slices, events)
     series = np.split(whole.series[0], 4)
     run, onset = np.divmod(whole.events[0]["onset"] + 1e-6, len(series[0]) * whole.tr)
     timing = [whole.events[0].assign(onset=onset)[run == index] for index in range(4)]
@@ -102,10 +102,11 @@ def some_runs(recording: Recording, chosen: np.ndarray) -> Recording:
 def without_task(recording: Recording) -> Recording:
     """Move the true task among the confounds, so that every method counts the freedom it takes."""
     confounds = []
-    for run, (events, own) in enumerate(zip(recording.events, recording.confounds, strict=True)):
+    for run, events in enumerate(recording.events):
         design = recording.design(run, "spm + derivative")
         task = design.iloc[:, : 2 * events["trial_type"].nunique()]
-        confounds.append(np.column_stack([own, task]))
+        own = [recording.confounds[run]] if recording.confounds else []
+        confounds.append(np.column_stack([*own, task]))
     return dataclasses.replace(recording, confounds=confounds)
 
 

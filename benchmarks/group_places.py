@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 import boldjax
 from boldjax.models.group.simulate import SimulatedSubject, block_design
@@ -46,23 +46,27 @@ def one_apart(_: np.random.Generator) -> np.ndarray:
     return patches(np.repeat([[3, 3], [14, 14]], [19, 1], axis=0))
 
 
-CASES: dict[str, tuple[Callable[[np.random.Generator], np.ndarray], float]] = {
-    "The same, z = 2": (same, 2),
-    "Differing, z = 2": (differing, 2),
-    "Differing, z = 4": (differing, 4),
-    "14 and 6 alike, z = 3": (two_kinds, 3),
-    "All but the last alike, z = 3": (one_apart, 3),
+# The places, the z score, and the SD in voxels of the kernel that smooths the noise
+CASES: dict[str, tuple[Callable[[np.random.Generator], np.ndarray], float, float]] = {
+    "The same, z = 2": (same, 2, 0),
+    "Differing, z = 2": (differing, 2, 0),
+    "Differing, z = 4": (differing, 4, 0),
+    "Differing, z = 4, smooth noise": (differing, 4, 1),
+    "14 and 6 alike, z = 3": (two_kinds, 3, 0),
+    "All but the last alike, z = 3": (one_apart, 3, 0),
 }
 
 
 def simulate(
-    truth: np.ndarray, z: float, generator: np.random.Generator
+    truth: np.ndarray, z: float, smoothing: float, generator: np.random.Generator
 ) -> tuple[list, np.ndarray]:
-    """Subjects in white noise, and the (subjects, voxels) z scores of least squares."""
+    """Subjects in temporally white noise, and the (subjects, voxels) z scores of least squares."""
     response = regressors(block_design(SCANS), np.arange(float(SCANS)), 1, "spm")[:, 0]
     response -= response.mean()
     response /= np.linalg.norm(response)
-    series = z * truth[..., None] * response + generator.normal(size=(*truth.shape, SCANS))
+    noise = generator.normal(size=(len(truth), SIDE, SIDE, SCANS))
+    noise = ndimage.gaussian_filter(noise, smoothing, mode="wrap", axes=(1, 2))
+    series = z * truth[..., None] * response + noise.reshape(*truth.shape, SCANS) / noise.std()
     images = series.reshape(-1, SIDE, SIDE, 1, SCANS).astype(np.float32)
     return [SimulatedSubject(one, *[None] * 4) for one in images], series @ response
 
@@ -79,12 +83,12 @@ def score(selected: np.ndarray, truth: np.ndarray) -> list[float]:
 
 def compare(name: str) -> None:
     def rows(case: str) -> list[list[object]]:
-        layout, z = CASES[case]
+        layout, z, smoothing = CASES[case]
         found: dict[str, list] = {"shared": [], "not shared": [], "GLM and BH": []}
         for seed in SEEDS:
             generator = np.random.default_rng(seed)
             truth = layout(generator)
-            cohort, scores = simulate(truth, z, generator)
+            cohort, scores = simulate(truth, z, smoothing, generator)
             adjusted = stats.false_discovery_control(2 * stats.norm.sf(np.abs(scores)), axis=1)
             found["GLM and BH"].append([*score(adjusted <= 0.05, truth), np.nan])
             for label, shares in (("shared", True), ("not shared", False)):

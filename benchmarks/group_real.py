@@ -27,7 +27,8 @@ def fit_runs(recording: Recording, events: list[pd.DataFrame], **options: object
         {"subject": str(number), "bold": series, "events": timing, "confounds": confounds}
         for number, (series, timing, confounds) in enumerate(runs, 1)
     ]
-    return boldjax.fit_group(rows, mask=recording.mask, tr=recording.tr, **options)
+    timing = {"tr": recording.tr, "slice_time_ref": recording.slice_time_ref}
+    return boldjax.fit_group(rows, mask=recording.mask, **timing, **options)
 
 
 def findings() -> None:

@@ -72,7 +72,7 @@ def sign_of_response(scores: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(known).max(axis=0), together) / _CLEAR
 
 
-def survey_places(scores: np.ndarray, places: Places, weight: float) -> np.ndarray:
+def survey_places(scores: np.ndarray, places: Places, weights: np.ndarray) -> np.ndarray:
     """(levels, voxels) a first log likelihood of each level, with the indicators summed out.
 
     Coordinate ascent moves a level only as fast as the indicators follow, so it must start near.
@@ -80,11 +80,11 @@ def survey_places(scores: np.ndarray, places: Places, weight: float) -> np.ndarr
     Args:
         scores: (subjects, voxels) z scores of one condition; NaN where there is none.
         places: The prior.
-        weight: ω.
+        weights: (subjects,) ω.
     """
     share = _active_share(places)[:, None]
     total = np.zeros((len(share), scores.shape[1]), np.float32)
-    for z in scores:
+    for z, weight in zip(scores, weights.tolist(), strict=True):
         log_ratio = weight * _SIZES * (z - _SIZES / 2)
         ratio = _SIZE_WEIGHTS @ np.exp(np.clip(log_ratio, -30, 30))
         total += np.log(1 + share * np.nan_to_num(ratio - 1))

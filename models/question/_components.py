@@ -110,7 +110,7 @@ def find_components(
     courses, weigh = basis / scale, (basis * scale).T
 
     noise = scores.noise[:, voxels]
-    size, smoothness = noise.shape[1], np.array(_smoothness(residuals, neighbours, scale))
+    size, smoothness = noise.shape[1], np.array(neighbour_correlation(residuals, neighbours))
     if not basis.size:  # the remainder is all the noise, and need not be read again
         covariance, null_maps = np.zeros((len(noise), 0, 0)), np.zeros((0, 0), np.int8)
         return Components(noise[:0], covariance, noise, null_maps, level[:0], smoothness)
@@ -186,7 +186,9 @@ def _null_rows(level: np.ndarray) -> np.ndarray:
     return np.concatenate([own[sampled(len(own), _NULL_MAPS_PER_LEVEL)] for own in rows])
 
 
-def _smoothness(residuals: Residuals, neighbours: np.ndarray, scale: np.ndarray) -> float:
+def neighbour_correlation(residuals: Residuals, neighbours: np.ndarray) -> float:
+    """Of neighbours' noise, at the design's frequencies; 0 if there are no neighbours."""
+    scale = _coefficient_scale(residuals.scores)[residuals.level, None]
     side, voxel = np.nonzero(neighbours < neighbours.shape[1])
     if not voxel.size:
         return 0.0

@@ -280,5 +280,5 @@ def _methods(result: Findings) -> str:
         f"zero came from a hierarchical Dirichlet process, truncated at {model['components']} "
         f"components per subject and {model['atoms']} atoms. Selections hold a Bayesian false "
         f"discovery rate of {result.fdr:g} within each subject and condition."
-        f"{likelihood_power(model)}{group}"
+        f"{likelihood_power(result.settings)}{group}"
     )

@@ -29,15 +29,15 @@ def data_sentences(result: Findings) -> str:
     return " ".join(sentences)
 
 
-def likelihood_power(model: Mapping[str, Any]) -> str:
+def likelihood_power(settings: Mapping[str, Any]) -> str:
     """A sentence to append, with a space before it, if the likelihood was tempered."""
-    power = model.get("likelihood_weight", 1)
-    if power == 1:
+    used = {**settings["model"], **settings.get("prior", {})}.get("likelihood_weight", 1)
+    powers = used.values() if isinstance(used, Mapping) else [used]  # a group's, by subject
+    least, most = f"{min(powers):.2g}", f"{max(powers):.2g}"
+    if least == "1":
         return ""
-    return (
-        f" The likelihood was raised to the power {power:.2g}, to allow for noise that neighbours "
-        "share."
-    )
+    power = f"the power {least}" if least == most else f"a power of {least} to {most}, by subject"
+    return f" The likelihood was raised to {power}, to allow for noise that neighbours share."
 
 
 def listed(words: list[str]) -> str:

@@ -90,7 +90,7 @@ def _activation(result: Findings) -> str:
     learnt = [label.split()[-1] for key, label in _PRIORS.items() if model[key] == "learn"]
     if learnt:
         text += f" For each map, {listed(learnt)} came from the data, by empirical Bayes."
-    return text + likelihood_power({**model, **result.settings["prior"]})
+    return text + likelihood_power(result.settings)
 
 
 def _noise(model: Mapping[str, Any], prior: Mapping[str, Any]) -> str:

@@ -260,6 +260,8 @@ def _assemble(
             ("sparsity", groups["atoms"]["sparsity"].values),
         )
     }
+    weights = reduced.likelihood_weights.tolist()
+    adapted["likelihood_weight"] = dict(zip(cohort.subjects, weights, strict=True))
     return Result(
         model=Group.name,
         space=cohort.space,

@@ -60,6 +60,7 @@ class Reduced(NamedTuple):
         design: This process's first subject's design, with the whole cohort's ``gram``.
         grams: (subjects, conditions, conditions) each subject's own part of that.
         scores: Each subject's unshrunk effects, and how sure they are.
+        likelihood_weights: (subjects,) ω.
         traced: The voxels whose draws MCMC keeps.
         background: (voxels,) the first subject's mean image, if there is one.
         units: The effects' units.
@@ -73,6 +74,7 @@ class Reduced(NamedTuple):
     design: xr.Dataset
     grams: np.ndarray
     scores: list[xr.Dataset]
+    likelihood_weights: np.ndarray
     traced: np.ndarray
     background: np.ndarray | None
     units: str
@@ -94,6 +96,7 @@ class _Digest(NamedTuple):
     observed: np.ndarray
     gram: np.ndarray
     levels: np.ndarray
+    weight: np.ndarray
 
 
 class _Read(NamedTuple):
@@ -131,8 +134,12 @@ def reduce_cohort(
         gram = design["gram"].values.copy()
         own = scoring.Reduced(statistics, nodes.delays, designs, model.hrf, model.wavelet)
         scores = score_subject(study, own, gram, graph, model)
-        statistics = _weighted(statistics, level_variance, model.likelihood_weight)
-        digest = _Digest(survey, _observed(statistics), gram, np.array(len(statistics.dof)))
+        # Regions share noise, neighbours or not, and no condition's map has it taken out.
+        is_measured = cohort.space.is_lattice
+        weight = float(scores["likelihood_weight"]) if is_measured else model.likelihood_weight
+        statistics = _weighted(statistics, level_variance, weight)
+        levels = np.array(len(statistics.dof))
+        digest = _Digest(survey, _observed(statistics), gram, levels, np.array(weight))
         notes = study.units, [*study.warnings, *design_warnings(study, typical)]
         shown = (design, study.mean) if index == shards.own[0] else None
         return _Read(digest, scores, keep(statistics), shown, notes)
@@ -151,7 +158,7 @@ def reduce_cohort(
     design["gram"].values[:] = digest.gram.sum(axis=0)
     prior, start = _choose_prior(model, digest.survey, nodes, graph.neighbours)
     scores = gather_scores([one.scores for one in own], shards)
-    blocks, start, summed = _lay_out(scores, graph, prior, start, model.likelihood_weight)
+    blocks, start, summed = _lay_out(scores, graph, prior, start, digest.weight)
     readers = [one.statistics for one in own]
     return Reduced(
         Subjects(readers, blocks, int(digest.levels.max())),
@@ -163,6 +170,7 @@ def reduce_cohort(
         design,
         digest.gram,
         scores,
+        digest.weight,
         traced_places(cohort.space, summed, ()),
         background,
         _common_units(cohort, [units for units, _ in notes]),
@@ -171,7 +179,7 @@ def reduce_cohort(
 
 
 def _lay_out(
-    scores: list[xr.Dataset], graph: Graph, prior: Prior, start: Start, weight: float
+    scores: list[xr.Dataset], graph: Graph, prior: Prior, start: Start, weight: np.ndarray
 ) -> tuple[Blocks, Start, np.ndarray]:
     """Put the voxels with signs of a response first; also return (voxels,) summed z scores."""
 

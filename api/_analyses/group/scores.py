@@ -38,6 +38,9 @@ def score_subject(
     if model.shared_noise and len(study.conditions) > 1:
         components = reduced.components(study, scores, subgraph(graph, has_data))
         weight = likelihood_weight(weight, float(components.smoothness))
+    elif model.shared_noise and study.space.is_lattice:
+        smoothness = reduced.smoothness(study, scores, subgraph(graph, has_data))
+        weight = likelihood_weight(weight, smoothness)
     stored = {
         "has_data": ("space", has_data.astype(np.int8)),
         "gram": (("condition", "other_condition"), gram),

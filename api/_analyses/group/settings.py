@@ -24,8 +24,9 @@ class Group(ActivationModel):
         coupling: e, what each active neighbour adds to a voxel's log odds of activation.
         share_places: Make a voxel that responds in the other subjects likelier to in this one, as
             far as the cohort bears that out. A number given for ``sparsity`` is then the least d.
-        shared_noise: Allow for noise that voxels share in each subject's own contrast maps. It
-            takes about 40 maps a subject to store.
+        shared_noise: Measure the noise that each subject's voxels share. ``likelihood_weight``
+            then holds for smooth noise, and rises to 1 for independent voxels. Contrast maps have
+            that noise taken out, which takes about 40 maps a subject to store.
         smallest_effect: No atom lies nearer to zero. If learnt, twice the standard error of a
             typical voxel's effect.
         subject_concentration: η₁; larger values give more distinct effects within a subject.

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.question._components import Components, Residuals, find_components
+from ...models.question._components import (
+    Components,
+    Residuals,
+    find_components,
+    neighbour_correlation,
+)
 from ...models.question._scores import Scores, WideFit, fit_wide, usual_delay
 from ...models.statistics import Statistics, delay_basis, reduce_runs, run_designs
 from ...study import Graph, Study
@@ -28,9 +33,14 @@ class Reduced(NamedTuple):
         self, study: Study, scores: Scores, graph: Graph, voxels: slice = slice(None)
     ) -> Components:
         """Find the noise that the voxels share."""
-        basis = self.statistics.basis
-        residuals = Residuals(study.runs, self.designs, basis, scores, self.wavelet)
-        return find_components(residuals, graph.neighbours, voxels)
+        return find_components(self._residuals(study, scores), graph.neighbours, voxels)
+
+    def smoothness(self, study: Study, scores: Scores, graph: Graph) -> float:
+        """The correlation between neighbours' noise, without the rest of :meth:`components`."""
+        return neighbour_correlation(self._residuals(study, scores), graph.neighbours)
+
+    def _residuals(self, study: Study, scores: Scores) -> Residuals:
+        return Residuals(study.runs, self.designs, self.statistics.basis, scores, self.wavelet)
 
 
 def reduce_study(study: Study, hrf: str, delays: np.ndarray, wavelet: str = "db4") -> Reduced:

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 from support.group import PATTERNS, SETTINGS, small_cohort, subjects_table, write_subjects
 from support.results import traced_voxels
 
@@ -16,8 +16,9 @@ from boldjax._analyses.group.scores import estimates_of, parted
 from boldjax._cli.main import main
 from boldjax.inference.group._voxels import Moments
 from boldjax.inference.runner import Chains
-from boldjax.models.group.simulate import simulate_cohort
+from boldjax.models.group.simulate import block_design, simulate_cohort
 from boldjax.models.hrf import regressors
+from boldjax.results._report.page import render
 
 MODEL = boldjax.Group(**SETTINGS)
 METHODS = {
@@ -133,6 +134,39 @@ def test_a_faint_response_in_the_same_place_is_found_in_all_but_a_subject_withou
     assert probability[:5, TRUTH[0]].mean() > 0.8
     assert probability[5, TRUTH[0]].mean() < 0.2
     assert probability[:, ~TRUTH[0]].mean() < 0.03
+
+
+@pytest.mark.parametrize("shared_noise", [True, False])
+def test_a_subjects_likelihood_is_tempered_only_if_their_noise_is_smooth(shared_noise):
+    generator, shape = np.random.default_rng(0), COHORT[0].series.shape
+    noise = generator.normal(size=(len(COHORT), *shape))
+    noise[::2] = ndimage.gaussian_filter(noise[::2], 1.5, axes=(1, 2))
+    model = dataclasses.replace(MODEL, likelihood_weight=0.6, shared_noise=shared_noise)
+    result = fit(subjects_table(noise), model=model)
+    weights = np.array([*result.settings["prior"]["likelihood_weight"].values()])
+    np.testing.assert_allclose(weights[::2], 0.6)
+    # At least 100 pairs of voxels and 32 scans' worth of noise measure r, and ω falls by 1.3 r.
+    error = 1.3 / np.sqrt(100 * 32)
+    np.testing.assert_allclose(weights[1::2], 1 if shared_noise else 0.6, atol=4 * error)
+    assert ("a power of 0.6 to" if shared_noise else "the power 0.6,") in render(result)
+
+
+def test_where_places_differ_subjects_maps_find_as_much_as_a_glm_that_knows_the_noise():
+    generator, side, scans = np.random.default_rng(0), 16, 128
+    square = np.pad(np.ones((6, 6), bool), (0, side - 6))
+    truth = np.array([np.roll(square, at, (0, 1)) for at in generator.integers(side, size=(12, 2))])
+    response = regressors(block_design(scans), np.arange(float(scans)), 1, "spm")[:, 0]
+    response = stats.zscore(response) / np.sqrt(scans)
+    series = 3 * truth[..., None] * response + generator.normal(size=(*truth.shape, scans))
+    rows, model = subjects_table(series[..., None, :]), boldjax.Group(scaling="none")
+    mask, truth = np.ones((side, side, 1)), truth.reshape(len(truth), -1)
+    result = boldjax.fit_group(rows, model=model, method=boldjax.VB(), tr=1, mask=mask)
+    ours = by_subject(result, "active") > 0
+    p_values = 2 * stats.norm.sf(np.abs(series @ response)).reshape(truth.shape)
+    assert ours[truth].sum() >= np.sum(
+        stats.false_discovery_control(p_values, axis=1)[truth] < 0.05
+    )
+    assert stats.binomtest(ours[~truth].sum(), ours.sum(), 0.05, "greater").pvalue > 0.001
 
 
 def test_importance_sampling_finds_what_the_grid_finds():
