@@ -12,7 +12,7 @@ _MOST_VOXELS = 2000
 _CLEAR = 3.5  # standard errors; noise seldom reaches this, even at its best delay
 _QUANTILES = np.linspace(0, 1, 32)
 _LLOYD_ITERATIONS = 10
-_WEIGHT_ITERATIONS = 200
+_WEIGHT_ITERATIONS = 1000  # The lowest levels are much alike, and give up their weight slowly.
 _SIZES = np.array([-8, -4, -2, 2, 4, 8], np.float32)[:, None]  # a rough slab, in standard errors
 _SIZE_WEIGHTS = np.array([0.05, 0.1, 0.35, 0.35, 0.1, 0.05], np.float32)
 
@@ -94,10 +94,12 @@ def survey_places(scores: np.ndarray, places: Places, weights: np.ndarray) -> np
 def expected_prevalence(evidence: np.ndarray, places: Places) -> np.ndarray:
     """(voxels,) the share of subjects that respond, by :func:`survey_places`' evidence."""
     likelihood = np.exp(evidence - evidence.max(axis=0))
-    some = likelihood[:, :: -(-evidence.shape[1] // _MOST_VOXELS)].astype(float)
-    weight = np.ones(len(evidence))
+    # At random, since a stride can be the length of the grid's rows
+    chosen = np.random.default_rng(0).permutation(evidence.shape[1])[:_MOST_VOXELS]
+    some = likelihood[:, chosen].astype(float)
+    weight, prior = np.ones(len(evidence)), places.concentration * len(chosen) / evidence.shape[1]
     for _ in range(_WEIGHT_ITERATIONS):
-        weight = weight * (some @ (1 / (weight @ some))) + places.concentration
+        weight = weight * (some @ (1 / (weight @ some))) + prior
     return (weight * _active_share(places)) @ likelihood / (weight @ likelihood)
 
 
