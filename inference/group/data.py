@@ -76,6 +76,7 @@ class Start(NamedTuple):
         leading_blocks: How many of the first blocks hold all voxels with any sign of a response.
             Coordinate ascent's kernel visits those alone; by default all.
         other_share: The most of any condition's responses that the other blocks seem to hold.
+        level_weights: (conditions, levels) w, as it best suits ``levels``; by default even.
     """
 
     atoms: Array
@@ -84,6 +85,7 @@ class Start(NamedTuple):
     levels: Array = None
     leading_blocks: Array = None
     other_share: Array = 1.0
+    level_weights: Array = None
 
 
 @jax.tree_util.register_static

@@ -91,8 +91,8 @@ def survey_places(scores: np.ndarray, places: Places, weights: np.ndarray) -> np
     return total
 
 
-def expected_prevalence(evidence: np.ndarray, places: Places) -> np.ndarray:
-    """(voxels,) the share of subjects that respond, by :func:`survey_places`' evidence."""
+def weigh_levels(evidence: np.ndarray, places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """By that evidence, the (levels,) weights and the (voxels,) share of subjects that respond."""
     likelihood = np.exp(evidence - evidence.max(axis=0))
     # At random, since a stride can be the length of the grid's rows
     chosen = np.random.default_rng(0).permutation(evidence.shape[1])[:_MOST_VOXELS]
@@ -100,7 +100,8 @@ def expected_prevalence(evidence: np.ndarray, places: Places) -> np.ndarray:
     weight, prior = np.ones(len(evidence)), places.concentration * len(chosen) / evidence.shape[1]
     for _ in range(_WEIGHT_ITERATIONS):
         weight = weight * (some @ (1 / (weight @ some))) + prior
-    return (weight * _active_share(places)) @ likelihood / (weight @ likelihood)
+    weight = (weight / weight.sum()).astype(likelihood.dtype)
+    return weight, (weight * _active_share(places)) @ likelihood / (weight @ likelihood)
 
 
 def _active_share(places: Places) -> np.ndarray:

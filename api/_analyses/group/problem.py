@@ -24,11 +24,11 @@ from ...inference.group.shards import Shards
 from ...models._threads import in_order, side_by_side
 from ...models.group._survey import (
     Survey,
-    expected_prevalence,
     place_atoms,
     sign_of_response,
     survey_places,
     survey_subject,
+    weigh_levels,
 )
 from ...models.group.places import place_prior
 from ...models.group.prior import Prior, sparsity_grid
@@ -193,9 +193,10 @@ def _lay_out(
     start = start._replace(leading_blocks=leading)
     if prior.places is not None:
         is_other = blocks.position >= blocks.members[:leading].size
-        shares = (expected_prevalence(own, prior.places) for own in evidence)
+        weights, shares = zip(*(weigh_levels(own, prior.places) for own in evidence), strict=True)
         start = start._replace(
             levels=np.take(evidence, blocks.members.ravel(), axis=-1),
+            level_weights=np.array(weights),
             other_share=max(float(np.average(is_other, weights=own)) for own in shares),
         )
     return blocks, start, np.max(summed, axis=0)

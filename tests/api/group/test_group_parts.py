@@ -19,7 +19,7 @@ from boldjax.inference.group.data import (
     stack_subjects,
 )
 from boldjax.models.group._least_squares import least_squares_sum
-from boldjax.models.group._survey import expected_prevalence, survey_places
+from boldjax.models.group._survey import survey_places, weigh_levels
 from boldjax.models.group.places import place_prior
 from boldjax.models.group.prior import sparsity_grid
 from boldjax.models.question._scores import Scores
@@ -221,7 +221,7 @@ def test_the_first_look_finds_the_share_of_faint_responses_beside_clear_ones(fai
     is_clear = np.indices(shape)[2].ravel() == 0  # all that every thirtieth voxel would show
     is_faint = generator.random((12, is_clear.size)) < faint
     z = np.float32(generator.normal(np.where(is_clear, 5, 3 * is_faint)))
-    prevalence = expected_prevalence(survey_places(z, places, np.ones(12)), places)
+    _, prevalence = weigh_levels(survey_places(z, places, np.ones(12)), places)
     assert prevalence[is_clear].mean() > 0.9
     # No level is below −8, so some share is always left.
     least, most = (faint / 2, 2 * faint) if faint else (np.exp(-8), 3 * np.exp(-8))
