@@ -133,11 +133,11 @@ def start_field(places: Places, start: Start, observed: jax.Array) -> Field:
     """From the first look at the levels, or else at the active share of (conditions, voxels)."""
     each = start.active_share[:, None] * places.sparsity[0] - places.log_partition[0]
     evidence = each[..., None] * observed[:, None] if start.levels is None else start.levels
-    has_data, counts = jnp.sign(observed), jnp.zeros_like(each)
-    if start.level_weights is not None:
-        counts += start.level_weights * jnp.sum(has_data, axis=1, keepdims=True)
-    field = Field(cast(evidence, observed), counts, has_data)
-    return field._replace(counts=fit_counts(places, field))
+    field = Field(cast(evidence, observed), jnp.zeros_like(each), jnp.sign(observed))
+    if start.level_weights is None:
+        return field._replace(counts=fit_counts(places, field))
+    voxels = jnp.sum(field.has_data, axis=1, keepdims=True, dtype=float)
+    return field._replace(counts=start.level_weights * voxels)
 
 
 def _expected_log_weight(places: Places, counts: jax.Array) -> jax.Array:

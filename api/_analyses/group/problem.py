@@ -184,19 +184,21 @@ def _lay_out(
     """Put the voxels with signs of a response first; also return (voxels,) summed z scores."""
 
     def look(weights: np.ndarray) -> tuple[Any, ...]:
-        z = np.divide(*estimates_of(scores, weights))
-        evidence = prior.places and survey_places(z, prior.places, weight)
-        return np.abs(np.nansum(z, axis=0)), sign_of_response(z), evidence
+        z, levels = np.divide(*estimates_of(scores, weights)), None
+        if prior.places is not None:
+            evidence = survey_places(z, prior.places, weight)
+            levels = evidence, *weigh_levels(evidence, prior.places)
+        return np.abs(np.nansum(z, axis=0)), sign_of_response(z), levels
 
-    summed, signs, evidence = zip(*side_by_side(look, np.eye(len(start.atoms))), strict=True)
+    summed, signs, levels = zip(*side_by_side(look, np.eye(len(start.atoms))), strict=True)
     blocks, leading = _deal_strongest_first(graph.neighbours, graph.colours, np.max(signs, axis=0))
     start = start._replace(leading_blocks=leading)
     if prior.places is not None:
+        evidence, level_weights, shares = zip(*levels, strict=True)
         is_other = blocks.position >= blocks.members[:leading].size
-        weights, shares = zip(*(weigh_levels(own, prior.places) for own in evidence), strict=True)
         start = start._replace(
             levels=np.take(evidence, blocks.members.ravel(), axis=-1),
-            level_weights=np.array(weights),
+            level_weights=np.array(level_weights),
             other_share=max(float(np.average(is_other, weights=own)) for own in shares),
         )
     return blocks, start, np.max(summed, axis=0)

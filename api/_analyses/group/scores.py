@@ -53,6 +53,8 @@ def score_subject(
 
 def subgraph(graph: Graph, kept: np.ndarray) -> Graph:
     """The graph among the (voxels,) that are kept."""
+    if kept.all():
+        return graph
     number = np.append(np.where(kept, np.cumsum(kept) - 1, kept.sum()), kept.sum())
     return Graph(number[graph.neighbours[:, kept]].astype(np.int32), graph.colours[kept])
 
