@@ -42,8 +42,9 @@ class Schedule:
         # Even a few passes without the weak responses empty their components, for good.
         if start.leading_blocks is None or start.other_share >= _NEGLIGIBLE_SHARE:
             return len(self.shared.neighbours)
-        has_settled = any(self._has_settled(elbo[:end]) for end in range(done + 1))
-        if has_settled or done + 1 >= self.iterations:
+        # The others' first visit has a gain of its own, so it need not wait for the last factor.
+        gains = np.diff(elbo[SETTLING_PASSES:])
+        if np.any(np.abs(gains) < self.least_gain) or done + 1 >= self.iterations:
             return len(self.shared.neighbours)
         return int(start.leading_blocks)
 

@@ -146,6 +146,15 @@ def test_an_ascent_never_ends_before_it_has_visited_every_block(other_share, ite
     assert visited == expected
 
 
+def test_every_block_is_visited_once_the_gains_are_small_though_the_ceilings_still_wait():
+    problem = tiny_problem(share_places=True)
+    shared = tiny_data(problem, tiny_coefficients(problem)).shared
+    first = shared.start._replace(leading_blocks=1, other_share=0.01)
+    schedule, elbo = Schedule(shared._replace(start=first), 99, 1.0), [0.0] * 10
+    assert [schedule.blocks(elbo[:done]) for done in range(10)] == 7 * [1] + 3 * [2]
+    assert schedule.has_converged(elbo) and not schedule.has_converged(elbo[:-1])
+
+
 def repeated(array):
     return np.broadcast_to(array, (DRAWS, *np.shape(array)))
 
