@@ -36,3 +36,5 @@ install: .venv/dependencies
 	@if ! $(LIST_SOURCES) | cmp -s - .venv/sources || ! test -d build; then \
 		$(BIN)/pip install --quiet --no-deps -e . $(EDITABLE) && $(LIST_SOURCES) > .venv/sources; \
 	fi
+	@# As any other install does. Else, with PYTHONDONTWRITEBYTECODE, each command compiles it all.
+	@$(BIN)/python -m compileall -q build
